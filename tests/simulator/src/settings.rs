@@ -1,0 +1,106 @@
+//! The simulated cards, and the environment variables that choose them.
+
+use std::env;
+use std::path::PathBuf;
+
+pub const MAX_BLOCK_THREADS: u32 = 1024;
+pub const MAX_BLOCK: [u32; 3] = [1024, 1024, 64];
+pub const MAX_GRID: [u32; 3] = [i32::MAX as u32, 65535, 65535];
+/// The shared memory that a block may use without an opt-in.
+pub const DEFAULT_SHARED_BYTES: u32 = 48 << 10;
+
+/// A model of card.
+pub struct Model {
+    key: &'static str,
+    pub name: &'static str,
+    pub capability: (u32, u32),
+    pub multiprocessors: u32,
+    pub multiprocessor_threads: u32,
+    pub multiprocessor_blocks: u32,
+    pub max_shared_bytes: u32,
+    pub l2_bytes: u32,
+    pub clock_khz: u32,
+    pub memory_clock_khz: u32,
+    pub memory_bus_bits: u32,
+    memory_bytes: usize,
+}
+
+static MODELS: [Model; 2] = [
+    Model {
+        key: "rtx3090",
+        name: "Simulated GeForce RTX 3090",
+        capability: (8, 6),
+        multiprocessors: 82,
+        multiprocessor_threads: 1536,
+        multiprocessor_blocks: 16,
+        max_shared_bytes: 99 << 10,
+        l2_bytes: 6 << 20,
+        clock_khz: 1_695_000,
+        memory_clock_khz: 9_751_000,
+        memory_bus_bits: 384,
+        memory_bytes: 24 << 30,
+    },
+    Model {
+        key: "a100",
+        name: "Simulated A100",
+        capability: (8, 0),
+        multiprocessors: 108,
+        multiprocessor_threads: 2048,
+        multiprocessor_blocks: 32,
+        max_shared_bytes: 163 << 10,
+        l2_bytes: 40 << 20,
+        clock_khz: 1_410_000,
+        memory_clock_khz: 1_215_000,
+        memory_bus_bits: 5120,
+        memory_bytes: 40 << 30,
+    },
+];
+
+#[derive(Clone, Copy)]
+pub struct Card {
+    pub model: &'static Model,
+    pub memory_bytes: usize,
+    /// The kernel launch, counted from 1, at which the card is lost.
+    pub fatal_launch: Option<u64>,
+}
+
+pub struct Settings {
+    pub cards: Vec<Card>,
+    pub report: Option<PathBuf>,
+}
+
+impl Settings {
+    /// Reads the `CDDB_SIM_*` variables. The error names the one that is wrong.
+    pub fn from_environment() -> Result<Self, String> {
+        let expected = "a list of rtx3090 and a100, separated by commas";
+        let models = variable("CDDB_SIM_CARDS", expected, |list| {
+            let model = |key: &str| MODELS.iter().find(|model| model.key == key.trim());
+            list.split_terminator(',').map(model).collect()
+        })?
+        .unwrap_or_else(|| vec![&MODELS[0]]);
+        let memory = variable("CDDB_SIM_MEMORY", "a number of bytes", |text| text.parse().ok())?;
+        let expected = "[CARD:]N, where CARD exists and N is at least 1";
+        let failure = variable("CDDB_SIM_FAIL_LAUNCH", expected, |text| {
+            let (card, launch) = text.split_once(':').unwrap_or(("0", text));
+            let (card, launch): (usize, u64) = (card.parse().ok()?, launch.parse().ok()?);
+            (card < models.len() && launch > 0).then_some((card, launch))
+        })?;
+
+        let cards = models.into_iter().enumerate().map(|(ordinal, model)| Card {
+            model,
+            memory_bytes: memory.unwrap_or(model.memory_bytes),
+            fatal_launch: failure.and_then(|(card, launch)| (card == ordinal).then_some(launch)),
+        });
+        Ok(Self { cards: cards.collect(), report: env::var_os("CDDB_SIM_REPORT").map(Into::into) })
+    }
+}
+
+fn variable<T>(
+    name: &str,
+    expected: &str,
+    parse: impl FnOnce(&str) -> Option<T>,
+) -> Result<Option<T>, String> {
+    let Some(value) = env::var_os(name) else { return Ok(None) };
+    let parsed = value.to_str().and_then(parse);
+    parsed.map(Some).ok_or_else(|| format!("{name} is {value:?}, but must be {expected}"))
+}

@@ -1,0 +1,13 @@
+//! Drives the built library through cudarc, as the product does.
+
+mod capture;
+mod control_flow;
+mod counters;
+mod harness;
+mod instructions;
+mod launches;
+mod memory_faults;
+mod races;
+mod reference;
+mod settings;
+mod streams;
