@@ -7,7 +7,7 @@ use super::{Out, put};
 use crate::driver::{Geometry, Handle, image};
 use crate::error::{Code, Result};
 
-/// The bytes of a module's image, whose length the driver is never told. Of a cubin, only the magic.
+/// A module's image, whose length the driver is never told. Of a cubin, only the magic.
 ///
 /// # Safety
 /// `start` points to a whole fatbin, a cubin, or text that ends in a zero, and that outlives `'a`.

@@ -23,7 +23,10 @@ fn status(call: impl FnOnce() -> Result) -> Code {
 /// Exports functions whose bodies give a [`Result`]. After `in`, a function names the object whose
 /// context it works in (a null handle means the current context) and a variable for that context.
 macro_rules! export {
-    ($(fn $name:ident($($argument:ident: $type:ty),* $(,)?) $(in $object:expr, $context:ident)? $body:block)*) => {$(
+    ($(
+        fn $name:ident($($argument:ident: $type:ty),* $(,)?)
+        $(in $object:expr, $context:ident)? $body:block
+    )*) => {$(
         // SAFETY: the name belongs to the driver library, which this library replaces.
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name($($argument: $type),*) -> crate::error::Code {

@@ -78,7 +78,7 @@ impl Driver {
         Ok(context.lock().expect("a panic inside the driver aborts the process"))
     }
 
-    /// Makes the call `name` in the context that owns `object`, or in the current one if that is null.
+    /// Makes the call `name` in the context of `object`, or in the current one if that is null.
     pub fn call(name: &str, object: Handle, call: impl FnOnce(&mut Context) -> Result) -> Result {
         let driver = Self::get()?;
         let ordinal = object.card().or(CURRENT.get().card()).ok_or(Code::InvalidContext)?;

@@ -97,7 +97,7 @@ impl Context {
         self.run_until(end)
     }
 
-    /// Runs the newest stream first: work tends to depend on older streams, so a missing wait shows.
+    /// Runs the newest stream first: it tends to depend on older ones, so a missing wait shows.
     pub(super) fn finish_all(&mut self) -> Result {
         self.stream_handles().into_iter().rev().try_for_each(|stream| self.finish(stream))
     }

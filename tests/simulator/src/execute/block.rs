@@ -59,7 +59,7 @@ impl<'a> Block<'a> {
         for warp in &mut self.warps {
             warp.control.start(!ALL_LANES.unbounded_shl(threads_left));
             threads_left = threads_left.saturating_sub(LANES as u32);
-            // The last block may have ended with copies in flight.
+            // The previous block may have ended with copies in flight.
             warp.copies.wait_all(ALL_LANES, &mut self.shared);
             for &(preset, slot) in &self.launch.kernel.presets {
                 let uniform = |word| Row([word; LANES]);

@@ -126,7 +126,7 @@ pub fn vote(d: &mut Decoder) -> Option<Action> {
     })
 }
 
-/// Lanes that have exited are excused from other collective instructions, but hold part of a matrix.
+/// Exited lanes are excused from other collective instructions, but each holds part of a matrix.
 fn require_whole_warp(lanes: Mask) -> Result {
     if lanes == ALL_LANES {
         return Ok(());

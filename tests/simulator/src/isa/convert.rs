@@ -27,7 +27,8 @@ fn integer_to_integer(d: &mut Decoder, to: Type, from: Type) -> Option<Action> {
         return with_integer!(from, T => d.unary(from, move |a: T| saturate(a.into(), to)));
     }
     let (kept, sign) = (u64::MAX >> (64 - to.bits), u64::from(to.is_signed()) << (to.bits - 1));
-    with_integer!(from, T => d.unary(from, move |a: T| (a.extended() & kept ^ sign).wrapping_sub(sign)))
+    let narrow = move |bits: u64| (bits & kept ^ sign).wrapping_sub(sign);
+    with_integer!(from, T => d.unary(from, move |a: T| narrow(a.extended())))
 }
 
 fn float_to_integer(d: &mut Decoder, to: Type, from: Type) -> Option<Action> {

@@ -205,7 +205,7 @@ impl<'a, 's> Decoder<'a, 's> {
         self.lanewise(&[kind; 3], move |a, b, c, ()| compute(a, b, c))
     }
 
-    /// Decodes a target and one source for each of `kinds`. Further arguments of `compute` are zero.
+    /// Decodes a target and one source for each of `kinds`. `compute` gets zero for the rest.
     pub fn lanewise<A: Value, B: Value, C: Value, D: Value, R: Value>(
         &mut self,
         kinds: &[Type],

@@ -97,14 +97,7 @@ fn single(d: &mut Decoder) -> Option<Action> {
         "sub" => compute!(|a, b, _| a - b),
         "mul" => compute!(|a, b, _| a * b),
         "fma" | "mad" => compute!(|a, b, c| a.mul_add(b, c)),
-        // The fast division multiplies by a reciprocal, which it flushes to zero.
-        "div" if approximate => {
-            compute!(|a, b, _| a / if b.abs() > 1.0 / f32::MIN_POSITIVE {
-                b * f32::INFINITY
-            } else {
-                b
-            })
-        }
+        "div" if approximate => compute!(|a, b, _| divide_fast(a, b)),
         "div" => {
             d.accept("full");
             compute!(|a, b, _| a / b)
@@ -132,6 +125,12 @@ fn single(d: &mut Decoder) -> Option<Action> {
     }
 }
 
+/// The fast division multiplies by a reciprocal, which it flushes to zero if that is subnormal.
+#[inline(always)]
+fn divide_fast(a: f32, b: f32) -> f32 {
+    if b.abs() > 1.0 / f32::MIN_POSITIVE { a * 0.0_f32.copysign(b) } else { a / b }
+}
+
 /// -0 is less than +0, and a NaN loses to a number unless `keep_nan` is set.
 #[inline(always)]
 fn minimum(a: f32, b: f32, keep_nan: bool) -> f32 {
@@ -140,7 +139,7 @@ fn minimum(a: f32, b: f32, keep_nan: bool) -> f32 {
 }
 
 fn double(d: &mut Decoder) -> Option<Action> {
-    d.ignore(&["rn", "approx"]);
+    d.ignore(&["rn", "approx", "ftz"]);
     let compute: fn(f64, f64, f64) -> f64 = match d.operation {
         "add" => |a, b, _| a + b,
         "sub" => |a, b, _| a - b,

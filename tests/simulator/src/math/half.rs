@@ -27,7 +27,7 @@ pub fn to_f32(word: u32) -> f32 {
 #[inline(always)]
 pub fn from_f32(value: f32) -> u32 {
     let size = value.abs();
-    // The unit in the last place of 0.5 is the smallest subnormal f16, so the sum does the rounding.
+    // The unit in the last place of 0.5 is the smallest subnormal f16, so the sum rounds.
     let subnormal = (size + 0.5).to_bits().wrapping_sub(0.5_f32.to_bits());
     let below_half = (1 << (EXTRA_BITS - 1)) - 1 + (size.to_bits() >> EXTRA_BITS & 1);
     let normal = (size.to_bits() + below_half).wrapping_sub(REBIAS) >> EXTRA_BITS;

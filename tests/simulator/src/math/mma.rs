@@ -45,12 +45,12 @@ fn portable(&Fragments { a, b, c, half_accumulator }: &Fragments) -> [Row; 4] {
     let element =
         |row: &Row, g: usize, i: usize| half::to_f32(row.0[4 * g + i / 2] >> (i % 2 * 16));
     let a: [[f32; 16]; 16] = from_fn(|m| from_fn(|k| element(a[m / 8 + k / 8 * 2], m % 8, k % 8)));
-    let b: [[f32; 8]; 16] = from_fn(|k| from_fn(|n| element(b[k / 8], n, k % 8)));
+    let b: [[f32; 16]; 8] = from_fn(|n| from_fn(|k| element(b[k / 8], n, k % 8)));
     let mut d = [Row::default(); 4];
     for (m, a) in a.iter().enumerate() {
-        for n in 0..8 {
+        for (n, b) in b.iter().enumerate() {
             let (register, lane) = (m / 8 * 2 + n % 2, m % 8 * 4 + n / 2);
-            let sum = |start: f32| (0..16).fold(start, |sum, k| sum + a[k] * b[k][n]);
+            let sum = |start: f32| a.iter().zip(b).fold(start, |sum, (a, b)| sum + a * b);
             if half_accumulator {
                 let rounded = half::from_f32(sum(element(c[m / 8], m % 8, n)));
                 d[m / 8].0[lane] |= rounded << (n % 2 * 16);

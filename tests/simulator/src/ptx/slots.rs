@@ -1,4 +1,4 @@
-//! Packs a kernel's thousands of virtual registers into few enough slots to stay in the host's cache.
+//! Packs a kernel's thousands of virtual registers into few enough slots to stay in cache.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;

@@ -1,12 +1,13 @@
 //! Module images, and the limits on a launch.
 
 use cudarc::driver::LaunchConfig;
-use cudarc::driver::sys::CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES as MAX_SHARED;
+use cudarc::driver::sys::CUfunction_attribute::{self, *};
 use cudarc::driver::sys::CUresult::*;
 use cudarc::nvrtc::Ptx;
 
 use crate::harness::{Gpu, assert_violation, block_of, module, simulate};
 
+const MAX_SHARED: CUfunction_attribute = CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES;
 const PAST_A_LIMIT: &[&str] = &["kernel probe", "PTX line 6", "past a limit"];
 
 #[test]
