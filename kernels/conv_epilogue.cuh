@@ -1,0 +1,147 @@
+// From a convolution's sums to its output and the statistics for the next normalisation.
+//
+// The host permutes each 32 output channels so that a lane's columns of four accumulators are
+// eight neighbouring channels. A lane then stores 16 bytes, and four lanes fill two sectors,
+// with no trip through shared memory.
+#pragma once
+
+#include "conv_tile.cuh"
+
+// Joins the blocks that split one sum. The last to arrive adds all parts in split order, so the
+// bits do not depend on which block that is. Returns whether this block now holds the total.
+template <class Tile>
+DEVICE bool join_splits(typename Tile::Sums& sums, const ConvArgs& args) {
+    constexpr int kAcross = Tile::kFragmentsAcross, kCount = Tile::kFragmentsDown * kAcross;
+    const auto part = [&](unsigned split) {
+        return args.split_sums + (split * gridDim.x + blockIdx.x) * kCount * kConvThreads +
+               threadIdx.x;
+    };
+    float4* own = part(blockIdx.y);
+#pragma unroll
+    for (int i = 0; i < kCount; ++i) {
+        const float* sum = sums[i / kAcross][i % kAcross].at;
+        __stcg(own + i * kConvThreads, make_float4(sum[0], sum[1], sum[2], sum[3]));
+        sums[i / kAcross][i % kAcross] = {};
+    }
+    __threadfence();
+    __syncthreads();
+    // atomicInc wraps to zero at the last arrival, ready for the next launch.
+    const unsigned last = gridDim.y - 1;
+    if (!__syncthreads_or(threadIdx.x == 0 &&
+                          atomicInc(args.arrivals + blockIdx.x, last) == last)) {
+        return false;
+    }
+    __threadfence();
+#pragma unroll 1
+    for (unsigned split = 0; split <= last; ++split) {
+        const float4* other = part(split);
+#pragma unroll
+        for (int i = 0; i < kCount; ++i) {
+            const float4 value = __ldcg(other + i * kConvThreads);
+            float* sum = sums[i / kAcross][i % kAcross].at;
+            sum[0] += value.x, sum[1] += value.y, sum[2] += value.z, sum[3] += value.w;
+        }
+    }
+    return true;
+}
+
+// Spreads a chunk over the eight lanes that hold the same channels: lane `4g + q` gets channel
+// `g`. Each round halves the channels that a lane keeps, so a sum takes 7 shuffles and not 24.
+template <bool Sum>
+DEVICE float scatter_channels(Chunk chunk) {
+#pragma unroll
+    for (int kept = Chunk::kChannels / 2; kept > 0; kept /= 2) {
+        const bool upper = lane_index() & (4 * kept);
+#pragma unroll
+        for (int c = 0; c < kept; ++c) {
+            const float low = chunk.at[c], high = chunk.at[c + kept];
+            chunk.at[c] = upper ? high : low;
+            if (Sum) chunk.at[c] += __shfl_xor_sync(kAllLanes, upper ? low : high, 4 * kept);
+        }
+    }
+    return chunk.at[0];
+}
+
+// Mean and summed squared deviation of a warp's pixels. Sums are taken about the warp's first
+// pixel, so a mean far larger than the spread does not cancel the variance.
+struct WarpMoments {
+    Chunk pivot, sum = {}, squares = {};
+
+    DEVICE void set_pivot(const Chunk& first) {
+#pragma unroll
+        for (int c = 0; c < Chunk::kChannels; ++c) {
+            pivot.at[c] = __shfl_sync(kAllLanes, first.at[c], lane_index() % 4);
+        }
+    }
+
+    DEVICE void add(const Chunk& value) {
+#pragma unroll
+        for (int c = 0; c < Chunk::kChannels; ++c) {
+            const float deviation = value.at[c] - pivot.at[c];
+            sum.at[c] += deviation;
+            squares.at[c] = fmaf(deviation, deviation, squares.at[c]);
+        }
+    }
+
+    // The moments of channel `lane / 4` of this lane's chunk.
+    DEVICE float2 finish(float pixels) const {
+        const float total = scatter_channels<true>(sum);
+        const float offset = total * fast_reciprocal(fmaxf(pixels, 1.0f));
+        return {scatter_channels<false>(pivot) + offset,
+                scatter_channels<true>(squares) - total * offset};
+    }
+};
+
+template <class Tile, class Window>
+DEVICE void write_output(const typename Tile::Sums& sums, const ConvArgs& args,
+                         const Place& place) {
+    const int top = place.top + Tile::warp_down() * Tile::kWarpRows;
+    const int part = place.patch * Tile::kWarpsDown + Tile::warp_down();
+    const float part_pixels = max(min(args.height - top, Tile::kWarpRows), 0) *
+                              min(args.width - place.left, Tile::kColumns);
+    const int first_channel = place.channel + Tile::warp_across() * Tile::kWarpChannels;
+    if (args.moments && first_channel == 0 && lane_index() == 0)
+        args.part_pixels[part] = part_pixels;
+
+    // The offset of an output pixel in a tensor of 1 / 2^shift of the output's resolution.
+    const auto offset = [&](int y, int x, int shift) {
+        const int row = (place.picture * args.height + y) * Window::kScale + place.phase / 2;
+        const int column = x * Window::kScale + place.phase % 2;
+        const int pixel =
+            (row >> shift) * (args.width * Window::kScale >> shift) + (column >> shift);
+        return int64_t{pixel} * args.out_channels;
+    };
+
+#pragma unroll
+    for (int group = 0; group < Tile::kWarpChannels / 32; ++group) {
+        const int channel = first_channel + 32 * group + lane_index() % 4 * Chunk::kChannels;
+        const Chunk bias = Chunk::load(args.bias + channel);
+        WarpMoments moments;
+#pragma unroll
+        for (int eighth = 0; eighth < 2 * Tile::kFragmentsDown; ++eighth) {
+            const int y = top + 8 * eighth / Tile::kColumns;
+            const int x = place.left + 8 * eighth % Tile::kColumns + lane_index() / 4;
+            const bool inside = y < args.height && x < args.width;
+            Chunk value = bias;
+#pragma unroll
+            for (int c = 0; c < Chunk::kChannels; ++c) {
+                value.at[c] += sums[eighth / 2][4 * group + c / 2].at[eighth % 2 * 2 + c % 2];
+            }
+            if (args.residual && inside) {
+                value.add(Chunk::load(args.residual + offset(y, x, args.residual_shift) + channel));
+            }
+            const uint4 bits = value.pack();
+            if (inside) *reinterpret_cast<uint4*>(args.output + offset(y, x, 0) + channel) = bits;
+            if (args.moments) {
+                // The statistics are those of the rounded values, which the next layer reads.
+                const Chunk rounded = Chunk::unpack(bits);
+                if (eighth == 0) moments.set_pivot(rounded);
+                if (inside) moments.add(rounded);
+            }
+        }
+        if (args.moments) {
+            args.moments[int64_t{part} * args.out_channels + channel + lane_index() / 4] =
+                moments.finish(part_pixels);
+        }
+    }
+}
