@@ -1,1 +1,50 @@
+//! Picture restoration with data-consistent diffusion bridges, on NVIDIA cards and on the CPU.
+//!
+//! An [`Engine`] joins a [`Model`] to [`Options`], and turns degraded [`Picture`]s into restored ones:
+//!
+//! ```
+//! use cddb::{Engine, Model, Options, Picture, Task};
+//!
+//! # let folder = tempfile::tempdir().unwrap();
+//! # let output = folder.path().join("restored.png");
+//! let model = Model::starter(Task::Sr4xBicubic)?;
+//! let mut options = Options::default();
+//! options.nfe = Some(1);
+//! # options.device = cddb::Device::Cpu;
+//! let mut engine = Engine::new(&model, &options)?;
+//!
+//! let small = Picture::open("samples/cat.png")?;
+//! let restored = engine.restore(&small)?;
+//! assert_eq!(restored.width(), 4 * small.width());
+//! restored.save(output)?;
+//! # Ok::<(), cddb::Error>(())
+//! ```
+#![warn(missing_docs)]
 
+mod atomic_file;
+mod backend;
+mod batch;
+mod checkpoint;
+mod cli;
+mod engine;
+mod error;
+mod model;
+mod named;
+mod operator;
+mod picture;
+mod plan;
+mod sampler;
+#[cfg(test)]
+#[path = "../tests/internal/mod.rs"]
+mod tests;
+mod unet;
+
+/// The body of the `cddb` binary. It is not part of the library's interface.
+#[doc(hidden)]
+pub use cli::main as command_line;
+pub use engine::{Device, Engine, Options};
+pub use error::{Error, ErrorKind, Result};
+pub use model::Model;
+pub use operator::Task;
+pub use picture::Picture;
+pub use sampler::{Guidance, Method};

@@ -1,0 +1,71 @@
+//! Reading an operation's input through its concatenation and its activation.
+
+use super::Context;
+use super::simd::{LANES, Simd, Vector};
+use crate::plan::{Activate, Concat, Shape};
+
+pub struct Input<'a> {
+    /// Of the whole concatenation.
+    pub shape: Shape,
+    parts: [&'a [Vector]; 2],
+    seam: usize,
+    affine: Option<&'a [Vector]>,
+    silu: bool,
+}
+
+impl<'a> Input<'a> {
+    pub fn new(context: &Context<'a>, input: Concat, activate: Option<Activate>) -> Self {
+        let inputs = &context.inputs;
+        Self {
+            shape: input.first.shape.with_channels(input.channels()),
+            parts: [inputs.get(input.first), input.second.map_or(&[], |second| inputs.get(second))],
+            seam: input.first.shape.channels / LANES,
+            affine: activate.map(|activate| inputs.get(activate.affine)),
+            silu: activate.is_some_and(|activate| activate.silu),
+        }
+    }
+
+    /// In one pixel.
+    pub fn vectors(&self) -> usize {
+        self.shape.channels / LANES
+    }
+
+    /// Sixteen channels of one picture.
+    #[inline(always)]
+    pub fn channels<S: Simd>(&self, picture: usize, vector: usize) -> Channels<'a, S> {
+        let vectors = self.vectors();
+        let (part, pitch, offset) = if vector < self.seam {
+            (self.parts[0], self.seam, vector)
+        } else {
+            (self.parts[1], vectors - self.seam, vector - self.seam)
+        };
+        let (mut scale, mut shift) = (S::splat(1.0), S::zero());
+        if let Some(affine) = self.affine {
+            scale = S::load(&affine[2 * picture * vectors + vector]);
+            shift = S::load(&affine[(2 * picture + 1) * vectors + vector]);
+        }
+        let values = &part[picture * self.shape.pixels() * pitch + offset..];
+        Channels { values, pitch, scale, shift, silu: self.silu }
+    }
+}
+
+pub struct Channels<'a, S> {
+    values: &'a [Vector],
+    pitch: usize,
+    pub scale: S,
+    pub shift: S,
+    silu: bool,
+}
+
+impl<S: Simd> Channels<'_, S> {
+    #[inline(always)]
+    pub fn raw(&self, pixel: usize) -> S {
+        S::load(&self.values[pixel * self.pitch])
+    }
+
+    #[inline(always)]
+    pub fn activated(&self, pixel: usize) -> S {
+        let normalised = self.raw(pixel).mul_add(self.scale, self.shift);
+        if self.silu { normalised.silu() } else { normalised }
+    }
+}

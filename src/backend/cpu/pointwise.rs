@@ -1,0 +1,62 @@
+//! 1x1 filters: a matrix product with a strip's pixels as rows.
+
+use std::ops::Range;
+
+use bytemuck::Zeroable;
+
+use super::Context;
+use super::conv::Strip;
+use super::gemm::{self, PANEL_VECTORS, PanelSums, ROWS, Slab, Sum};
+use super::input::Input;
+use super::simd::{Simd, Vector, vectorized};
+use super::weights::PackedFilter;
+
+/// Packed pixels stay in L2 while the filter's panels pass them.
+const BLOCK_BYTES: usize = 384 << 10;
+
+/// Adds `filter(input)` to the strip.
+pub fn add(context: &Context, input: &Input, filter: &PackedFilter, strip: &mut Strip) {
+    let (isa, vectors, out_vectors) =
+        (context.isa, input.vectors(), filter.panel_count() * PANEL_VECTORS);
+    let groups = (BLOCK_BYTES / (vectors * size_of::<Slab>())).clamp(1, 16);
+    let mut packed = context.scratch.take::<Slab>(groups * vectors);
+    let mut sums = PanelSums::zeroed();
+
+    let mut next_pixel = strip.rows.start * input.shape.width;
+    for block in strip.output.chunks_mut(groups * ROWS * out_vectors) {
+        let pixels = next_pixel..next_pixel + block.len() / out_vectors;
+        next_pixel = pixels.end;
+        vectorized!(isa, pack(&mut packed, input, strip.picture, pixels));
+        for panel in 0..filter.panel_count() {
+            for (output, left) in block.chunks_mut(ROWS * out_vectors).zip(packed.chunks(vectors)) {
+                let rows = output.len() / out_vectors;
+                gemm::multiply(isa, &mut sums, Sum::Replace, left, filter.panel(panel), rows);
+                vectorized!(
+                    isa,
+                    add_panel(&mut output[panel * PANEL_VECTORS..], out_vectors, &sums)
+                );
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn pack<S: Simd>(packed: &mut [Slab], input: &Input, picture: usize, pixels: Range<usize>) {
+    for (slabs, first) in packed.chunks_mut(input.vectors()).zip(pixels.clone().step_by(ROWS)) {
+        for (vector, slab) in slabs.iter_mut().enumerate() {
+            let channels = input.channels::<S>(picture, vector);
+            for (row, pixel) in slab.iter_mut().zip(first..pixels.end) {
+                *row = channels.activated(pixel).to_vector();
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn add_panel<S: Simd>(output: &mut [Vector], pitch: usize, sums: &PanelSums) {
+    for (row, pixel) in output.chunks_mut(pitch).enumerate() {
+        for (target, slab) in pixel.iter_mut().zip(sums) {
+            *target = (S::load(target) + S::load(&slab[row])).to_vector();
+        }
+    }
+}

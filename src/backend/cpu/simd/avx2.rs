@@ -1,0 +1,87 @@
+//! AVX2 with FMA: two registers hold the sixteen lanes.
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::*;
+
+use super::{Isa, Level, Simd, Vector, arithmetic};
+
+#[derive(Clone, Copy)]
+pub struct Avx2([__m256; 2]);
+
+/// Runs `kernel`, which must inline, with the instruction set enabled.
+#[inline(always)]
+pub fn enabled<T>(isa: Isa, kernel: impl FnOnce() -> T) -> T {
+    #[target_feature(enable = "avx2,fma")]
+    fn enter<T>(kernel: impl FnOnce() -> T) -> T {
+        kernel()
+    }
+    assert_eq!(isa.level(), Level::Avx2);
+    // SAFETY: an `Isa` of this level exists only if the processor has both features.
+    unsafe { enter(kernel) }
+}
+
+/// Evaluates `call` with `half` as 0 and as 1.
+macro_rules! on_both {
+    (|$half:pat_param| $call:expr) => {
+        // SAFETY: `Avx2` is used only under `enabled`, and the call touches no memory.
+        Avx2(unsafe {
+            [
+                {
+                    let $half = 0;
+                    $call
+                },
+                {
+                    let $half = 1;
+                    $call
+                },
+            ]
+        })
+    };
+}
+
+arithmetic!(
+    Avx2,
+    Add add |a, b| on_both!(|h| _mm256_add_ps(a.0[h], b.0[h])),
+    Sub sub |a, b| on_both!(|h| _mm256_sub_ps(a.0[h], b.0[h])),
+    Mul mul |a, b| on_both!(|h| _mm256_mul_ps(a.0[h], b.0[h])),
+    Div div |a, b| on_both!(|h| _mm256_div_ps(a.0[h], b.0[h]))
+);
+
+impl Simd for Avx2 {
+    const REGISTERS: usize = 8;
+
+    #[inline(always)]
+    fn splat(value: f32) -> Self {
+        on_both!(|_| _mm256_set1_ps(value))
+    }
+
+    #[inline(always)]
+    fn load(source: &Vector) -> Self {
+        Self(bytemuck::cast(*source))
+    }
+
+    #[inline(always)]
+    fn to_vector(self) -> Vector {
+        bytemuck::cast(self.0)
+    }
+
+    #[inline(always)]
+    fn mul_add(self, factor: Self, addend: Self) -> Self {
+        on_both!(|h| _mm256_fmadd_ps(self.0[h], factor.0[h], addend.0[h]))
+    }
+
+    #[inline(always)]
+    fn max(self, other: Self) -> Self {
+        on_both!(|h| _mm256_max_ps(self.0[h], other.0[h]))
+    }
+
+    #[inline(always)]
+    fn min(self, other: Self) -> Self {
+        on_both!(|h| _mm256_min_ps(self.0[h], other.0[h]))
+    }
+
+    #[inline(always)]
+    fn low_bits_to_exponent(self) -> Self {
+        on_both!(|h| _mm256_castsi256_ps(_mm256_slli_epi32::<23>(_mm256_castps_si256(self.0[h]))))
+    }
+}

@@ -1,0 +1,75 @@
+//! AVX-512F: one register holds the sixteen lanes.
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::*;
+
+use super::{Isa, Level, Simd, Vector, arithmetic};
+
+#[derive(Clone, Copy)]
+pub struct Avx512(__m512);
+
+/// Runs `kernel`, which must inline, with the instruction set enabled.
+#[inline(always)]
+pub fn enabled<T>(isa: Isa, kernel: impl FnOnce() -> T) -> T {
+    #[target_feature(enable = "avx512f")]
+    fn enter<T>(kernel: impl FnOnce() -> T) -> T {
+        kernel()
+    }
+    assert_eq!(isa.level(), Level::Avx512);
+    // SAFETY: an `Isa` of this level exists only if the processor has the feature.
+    unsafe { enter(kernel) }
+}
+
+macro_rules! intrinsic {
+    ($call:expr) => {
+        // SAFETY: `Avx512` is used only under `enabled`, and the call touches no memory.
+        Avx512(unsafe { $call })
+    };
+}
+
+arithmetic!(
+    Avx512,
+    Add add |a, b| intrinsic!(_mm512_add_ps(a.0, b.0)),
+    Sub sub |a, b| intrinsic!(_mm512_sub_ps(a.0, b.0)),
+    Mul mul |a, b| intrinsic!(_mm512_mul_ps(a.0, b.0)),
+    Div div |a, b| intrinsic!(_mm512_div_ps(a.0, b.0))
+);
+
+impl Simd for Avx512 {
+    const REGISTERS: usize = 32;
+
+    #[inline(always)]
+    fn splat(value: f32) -> Self {
+        intrinsic!(_mm512_set1_ps(value))
+    }
+
+    #[inline(always)]
+    fn load(source: &Vector) -> Self {
+        Self(bytemuck::cast(*source))
+    }
+
+    #[inline(always)]
+    fn to_vector(self) -> Vector {
+        bytemuck::cast(self.0)
+    }
+
+    #[inline(always)]
+    fn mul_add(self, factor: Self, addend: Self) -> Self {
+        intrinsic!(_mm512_fmadd_ps(self.0, factor.0, addend.0))
+    }
+
+    #[inline(always)]
+    fn max(self, other: Self) -> Self {
+        intrinsic!(_mm512_max_ps(self.0, other.0))
+    }
+
+    #[inline(always)]
+    fn min(self, other: Self) -> Self {
+        intrinsic!(_mm512_min_ps(self.0, other.0))
+    }
+
+    #[inline(always)]
+    fn low_bits_to_exponent(self) -> Self {
+        intrinsic!(_mm512_castsi512_ps(_mm512_slli_epi32::<23>(_mm512_castps_si512(self.0))))
+    }
+}

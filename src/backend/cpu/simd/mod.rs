@@ -1,0 +1,157 @@
+//! Sixteen f32 lanes on every instruction set, so that data has one layout and a kernel one source.
+//!
+//! A kernel is an `#[inline(always)]` function, generic over [`Simd`], and is entered through
+//! [`vectorized!`]. Only that macro may name the x86 types: their methods assume the instruction
+//! set that an [`Isa`] proves.
+
+#[cfg(target_arch = "x86_64")]
+pub mod avx2;
+#[cfg(target_arch = "x86_64")]
+pub mod avx512;
+pub mod portable;
+
+use std::ops::{Add, Div, Mul, Sub};
+
+use bytemuck::{Pod, Zeroable};
+
+pub const LANES: usize = 16;
+
+/// Sixteen lanes in memory: one cache line.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub struct Vector(pub [f32; LANES]);
+
+/// Sixteen lanes in registers.
+pub trait Simd:
+    Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Div<Output = Self>
+{
+    /// How many values of this type the register file holds.
+    const REGISTERS: usize;
+
+    fn splat(value: f32) -> Self;
+    fn load(source: &Vector) -> Self;
+    fn to_vector(self) -> Vector;
+    /// `self * factor + addend`.
+    fn mul_add(self, factor: Self, addend: Self) -> Self;
+    /// Gives `other` if either is NaN, as does `min`.
+    fn max(self, other: Self) -> Self;
+    fn min(self, other: Self) -> Self;
+    /// Shifts each lane's bits left by 23, from the mantissa's end into the exponent.
+    fn low_bits_to_exponent(self) -> Self;
+
+    #[inline(always)]
+    fn zero() -> Self {
+        Self::splat(0.0)
+    }
+
+    /// `self + factor * other`.
+    #[inline(always)]
+    fn plus(self, factor: f32, other: Self) -> Self {
+        other.mul_add(Self::splat(factor), self)
+    }
+
+    /// `2^self` within 2e-7. The exponent is limited to 100 either way, so that neither this nor
+    /// what is computed from it meets slow subnormals.
+    #[inline(always)]
+    fn exp2(self) -> Self {
+        // Adding this rounds to an integer, and leaves it in the low bits as a biased exponent.
+        let rounder = Self::splat(12_582_912.0 + 127.0);
+        let x = Self::splat(100.0).min(Self::splat(-100.0).max(self));
+        let shifted = x + rounder;
+        let fraction = x - (shifted - rounder);
+        // Taylor's series in fraction * ln 2.
+        let mut power = Self::splat(1.540_353e-4);
+        for term in
+            [1.333_355_8e-3, 9.618_129e-3, 5.550_411e-2, 0.240_226_5, std::f32::consts::LN_2, 1.0]
+        {
+            power = power.mul_add(fraction, Self::splat(term));
+        }
+        power * shifted.low_bits_to_exponent()
+    }
+
+    #[inline(always)]
+    fn silu(self) -> Self {
+        self / (Self::splat(1.0) + (self * Self::splat(-std::f32::consts::LOG2_E)).exp2())
+    }
+}
+
+/// Implements the four operators of a [`Simd`] type, given the body of each.
+macro_rules! arithmetic {
+    ($type:ty, $($trait:ident $method:ident |$a:ident, $b:ident| $body:expr),*) => {$(
+        impl std::ops::$trait for $type {
+            type Output = Self;
+
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                let ($a, $b) = (self, other);
+                $body
+            }
+        }
+    )*};
+}
+use arithmetic;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+}
+
+/// Proof that this processor has an instruction set.
+#[derive(Clone, Copy, Debug)]
+pub struct Isa(Level);
+
+impl Isa {
+    /// From the slowest to the fastest.
+    pub fn available() -> Vec<Self> {
+        let levels = [
+            (Level::Portable, true),
+            #[cfg(target_arch = "x86_64")]
+            (Level::Avx2, is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma")),
+            #[cfg(target_arch = "x86_64")]
+            (Level::Avx512, is_x86_feature_detected!("avx512f")),
+        ];
+        levels.into_iter().filter(|(_, present)| *present).map(|(level, _)| Self(level)).collect()
+    }
+
+    pub fn best() -> Self {
+        Self::available().pop().unwrap_or(Self(Level::Portable))
+    }
+
+    pub fn level(self) -> Level {
+        self.0
+    }
+
+    pub fn name(self) -> &'static str {
+        match self.0 {
+            Level::Portable => "portable",
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => "AVX2",
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => "AVX-512",
+        }
+    }
+}
+
+/// `vectorized!(isa, kernel(arguments))` calls `kernel::<S>`, compiled for `isa`.
+macro_rules! vectorized {
+    ($isa:expr, $kernel:ident($($argument:expr),*)) => {{
+        use $crate::backend::cpu::simd::{self, Level};
+        let isa: simd::Isa = $isa;
+        match isa.level() {
+            Level::Portable => $kernel::<simd::portable::Portable>($($argument),*),
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => {
+                simd::avx2::enabled(isa, #[inline(always)] || $kernel::<simd::avx2::Avx2>($($argument),*))
+            }
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => {
+                simd::avx512::enabled(isa, #[inline(always)] || $kernel::<simd::avx512::Avx512>($($argument),*))
+            }
+        }
+    }};
+}
+pub(super) use vectorized;

@@ -1,0 +1,7 @@
+//! What lowering needs to know about a card.
+
+#[derive(Clone, Debug)]
+pub struct Card {
+    pub name: String,
+    pub multiprocessors: usize,
+}

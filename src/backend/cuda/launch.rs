@@ -1,0 +1,141 @@
+//! The embedded kernels, and one launch of one of them.
+
+use bytemuck::Pod;
+
+use crate::plan::{Shape, Step};
+
+/// A device address. Zero is the null pointer.
+pub type Address = u64;
+
+macro_rules! modules {
+    ($($variant:ident $file:literal),*) => {
+        /// One file of kernels/.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Module {
+            $($variant),*
+        }
+
+        impl Module {
+            /// The fat binary from build.rs; empty in a build without nvcc.
+            pub fn image(self) -> &'static [u8] {
+                match self {
+                    $(Self::$variant => include_bytes!(concat!(env!("OUT_DIR"), "/", $file, ".fatbin"))),*
+                }
+            }
+        }
+    };
+}
+
+modules!(
+    Attention "attention",
+    Bridge "bridge",
+    Conv "conv",
+    Norm "norm",
+    Patches "patches",
+    Pool "pool",
+    Separable "separable"
+);
+
+/// The compute capabilities with a cubin in this build, separated by commas.
+pub const BUILT_ARCHITECTURES: &str = env!("CDDB_BUILT_ARCHS");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Kernel {
+    pub module: Module,
+    pub name: &'static str,
+}
+
+impl Module {
+    pub const fn kernel(self, name: &'static str) -> Kernel {
+        Kernel { module: self, name }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Geometry {
+    pub grid: [usize; 3],
+    pub block: [usize; 2],
+    pub shared_bytes: usize,
+}
+
+impl Geometry {
+    pub const PLANE_COLUMNS: usize = 32;
+    pub const PLANE_ROWS: usize = 8;
+
+    pub fn new(grid: [usize; 3], threads: usize) -> Self {
+        Self { grid, block: [threads, 1], shared_bytes: 0 }
+    }
+
+    /// A thread for each pixel, `layers` deep: the shape of kernels/planes.cuh.
+    pub fn pixels(shape: Shape, layers: usize) -> Self {
+        let grid = [
+            shape.width.div_ceil(Self::PLANE_COLUMNS),
+            shape.height.div_ceil(Self::PLANE_ROWS),
+            layers,
+        ];
+        Self { grid, block: [Self::PLANE_COLUMNS, Self::PLANE_ROWS], shared_bytes: 0 }
+    }
+
+    /// A thread for each eight channels of an activation, with the picture as the grid's y.
+    pub fn chunks(shape: Shape) -> Self {
+        const THREADS: usize = 256;
+        Self::new(
+            [(shape.pixels() * shape.channels / 8).div_ceil(THREADS), shape.batch, 1],
+            THREADS,
+        )
+    }
+
+    pub fn with_shared(self, shared_bytes: usize) -> Self {
+        Self { shared_bytes, ..self }
+    }
+}
+
+pub struct Launch {
+    pub kernel: Kernel,
+    pub geometry: Geometry,
+    /// The kernel's one parameter: the bytes of the struct of the same name in kernels/.
+    pub arguments: Vec<u8>,
+}
+
+impl Launch {
+    pub fn new(kernel: Kernel, geometry: Geometry, arguments: impl Pod) -> Self {
+        Self { kernel, geometry, arguments: bytemuck::bytes_of(&arguments).to_vec() }
+    }
+}
+
+/// Declares the twins of a kernel's argument structs. `Pod` rules out hidden padding.
+macro_rules! twins {
+    ($($visibility:vis struct $name:ident { $($fields:tt)* })*) => {$(
+        #[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]
+        #[repr(C)]
+        $visibility struct $name { $($fields)* }
+    )*};
+}
+pub(super) use twins;
+
+twins! {
+    pub struct Extent {
+        height: i32,
+        width: i32,
+    }
+
+    pub struct Steps {
+        pub table: Address,
+        pub counter: Address,
+    }
+
+    pub struct Concatenation {
+        pub first: Address,
+        pub second: Address,
+        pub first_channels: i32,
+        pub second_channels: i32,
+    }
+}
+
+const _: () = assert!(size_of::<Step>() == 32, "kernels/planes.cuh must change with `Step`");
+
+impl From<Shape> for Extent {
+    fn from(shape: Shape) -> Self {
+        Self { height: shape.height as i32, width: shape.width as i32 }
+    }
+}

@@ -1,0 +1,107 @@
+//! The launches of the network's other forward kernels: normalisation, pooling and attention.
+
+use super::launch::{Address, Extent, Geometry, Launch, Module, twins};
+use super::lower::Lowering;
+use crate::plan::{Attention, Buffer, GROUPS, HEAD_WIDTH, Norm, Pool, Shape};
+
+twins! {
+    struct Moments {
+        moments: Address,
+        part_pixels: Address,
+        parts: i32,
+        channels: i32,
+    }
+
+    struct NormArgs {
+        first: Moments,
+        second: Moments,
+        table: Address,
+        step: Address,
+        affine: Address,
+        groups: Address,
+        table_pitch: i32,
+        pixels: i32,
+    }
+
+    struct PoolArgs {
+        input: Address,
+        affine: Address,
+        activated: Address,
+        plain: Address,
+        extent: Extent,
+        channels: i32,
+        unused: i32,
+    }
+
+    struct AttentionArgs {
+        qkv: Address,
+        output: Address,
+        log_sums: Address,
+        tokens: i32,
+        unused: i32,
+    }
+}
+
+pub fn norm(lowering: &mut Lowering, op: &Norm) -> Launch {
+    const THREADS: usize = 256;
+    let shape = op.moments.first.shape;
+    let moments = |buffer: Buffer| Moments {
+        moments: lowering.at(buffer),
+        part_pixels: lowering.part_pixels(buffer),
+        parts: lowering.tiling(buffer).parts() as i32,
+        channels: buffer.shape.channels as i32,
+    };
+    let arguments = NormArgs {
+        first: moments(op.moments.first),
+        second: op.moments.second.map(moments).unwrap_or_default(),
+        table: lowering.table(&op.table),
+        step: lowering.steps.counter,
+        affine: lowering.at(op.affine),
+        groups: lowering.at(op.groups),
+        table_pitch: op.table_pitch() as i32,
+        pixels: shape.pixels() as i32,
+    };
+    Launch::new(
+        Module::Norm.kernel("norm_merge"),
+        Geometry::new([GROUPS, shape.batch, 1], THREADS),
+        arguments,
+    )
+}
+
+pub fn pool(lowering: &Lowering, op: &Pool) -> Launch {
+    let shape = op.plain.shape;
+    let arguments = PoolArgs {
+        input: lowering.at(op.input),
+        affine: lowering.at(op.affine),
+        activated: lowering.at(op.activated),
+        plain: lowering.at(op.plain),
+        extent: shape.into(),
+        channels: shape.channels as i32,
+        unused: 0,
+    };
+    Launch::new(Module::Pool.kernel("pool"), Geometry::chunks(shape), arguments)
+}
+
+pub fn attention(lowering: &Lowering, op: &Attention) -> Launch {
+    let arguments = AttentionArgs {
+        qkv: lowering.at(op.qkv),
+        output: lowering.at(op.output),
+        log_sums: lowering.at(op.log_sums),
+        tokens: op.output.shape.pixels() as i32,
+        unused: 0,
+    };
+    Launch::new(
+        Module::Attention.kernel("attention"),
+        attention_geometry(op.output.shape),
+        arguments,
+    )
+}
+
+pub fn attention_geometry(heads: Shape) -> Geometry {
+    const TILE_TOKENS: usize = 64;
+    const THREADS: usize = 128;
+    Geometry::new(
+        [heads.pixels().div_ceil(TILE_TOKENS), heads.channels / HEAD_WIDTH, heads.batch],
+        THREADS,
+    )
+}

@@ -1,0 +1,41 @@
+//! Model files: I2SB's folders, and cddb's own safetensors file.
+
+mod i2sb;
+pub mod native;
+mod pickle;
+mod settings;
+mod source;
+mod tensor;
+mod torch;
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::path::Path;
+
+pub use settings::{BridgeKind, Settings};
+pub use source::Source;
+pub use tensor::Tensor;
+
+use crate::error::{Error, Result};
+
+/// Tensors by their ADM names.
+pub type Tensors = BTreeMap<String, Tensor>;
+
+#[derive(Clone)]
+pub struct Checkpoint {
+    pub settings: Settings,
+    pub tensors: Tensors,
+}
+
+/// Reads names, shapes and settings. The weights themselves are read when they are used.
+pub fn open(path: &Path) -> Result<Checkpoint> {
+    if path.is_dir() {
+        return i2sb::open(&Source::open(&path.join(i2sb::WEIGHTS_FILE))?);
+    }
+    let source = Source::open(path)?;
+    if torch::is_archive(&source)? { i2sb::open(&source) } else { native::open(&source) }
+}
+
+fn damaged(cause: impl Display) -> Error {
+    Error::model(format!("truncated or damaged: {cause}"), "download or copy it again")
+}

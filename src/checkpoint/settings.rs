@@ -1,0 +1,55 @@
+//! What a model was trained with, apart from its architecture.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
+
+const MAX_INTERVAL: usize = 100_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "kebab-case")]
+pub enum BridgeKind {
+    I2sb { beta_max: f64 },
+}
+
+/// Serialised into model files, so a field keeps its name and meaning for ever; a new one needs a
+/// default. docs/models.md describes each.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    pub task: String,
+    pub image_size: usize,
+    pub bridge: BridgeKind,
+    pub interval: usize,
+    pub t0: f64,
+    pub t_end: f64,
+    pub ot_ode: bool,
+    pub cond_x1: bool,
+    pub add_x1_noise: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub nfe: Option<usize>,
+}
+
+impl Settings {
+    pub(super) fn checked(self) -> Result<Self> {
+        let positive = |value: f64| value.is_finite() && value > 0.0;
+        let bridge_is_sound = match self.bridge {
+            BridgeKind::I2sb { beta_max } => positive(beta_max),
+        };
+        let interval_is_sound =
+            (2..=MAX_INTERVAL).contains(&self.interval) && self.interval.is_multiple_of(2);
+        let rules = [
+            (bridge_is_sound, "the bridge's noise level must be positive".to_owned()),
+            (interval_is_sound, format!("interval must be even, from 2 to {MAX_INTERVAL}")),
+            (self.t0.is_finite() && positive(self.t_end - self.t0), "T must exceed t0".into()),
+            (self.image_size > 0, "image_size must be positive".into()),
+            (self.nfe != Some(0), "nfe must be positive".into()),
+        ];
+        match rules.into_iter().find(|(holds, _)| !holds) {
+            Some((_, rule)) => Err(Error::model(
+                format!("its settings are impossible: {rule}"),
+                "use the settings that the model was trained with",
+            )),
+            None => Ok(self),
+        }
+    }
+}

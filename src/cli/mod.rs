@@ -1,0 +1,43 @@
+//! The `cddb` command: arguments in, library calls, text out.
+
+mod arguments;
+mod convert;
+mod degrade;
+mod report;
+mod restore;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::error::ErrorKind;
+
+const EXIT_USAGE: u8 = 2;
+
+/// Restore pictures with data-consistent diffusion bridges.
+#[derive(Parser)]
+#[command(name = "cddb", version)]
+enum Command {
+    /// Restore degraded pictures or folders of them
+    Restore(restore::Arguments),
+    /// Apply a task's operator to clean pictures
+    Degrade(degrade::Arguments),
+    /// Write a checkpoint as one safetensors file that carries its own settings
+    Convert(convert::Arguments),
+}
+
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Restore(arguments) => restore::run(&arguments),
+        Command::Degrade(arguments) => degrade::run(&arguments),
+        Command::Convert(arguments) => convert::run(&arguments),
+    };
+    outcome.unwrap_or_else(|error| {
+        report::say(format_args!("error: {error}"));
+        if error.kind() == ErrorKind::Options {
+            ExitCode::from(EXIT_USAGE)
+        } else {
+            ExitCode::FAILURE
+        }
+    })
+}

@@ -1,0 +1,104 @@
+//! What users may choose about a restoration.
+
+use crate::error::{Error, Result};
+use crate::model::Model;
+use crate::operator::Task;
+use crate::sampler::{Guidance, Method, Sampler};
+
+use super::Device;
+
+const DEFAULT_NFE: usize = 20;
+const MAX_BATCH_SIZE: usize = 4096;
+const MAX_THREADS: usize = 1024;
+
+/// Start from [`Options::default`] and change the fields that you need.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Default: the model's task.
+    pub task: Option<Task>,
+    /// Default: what suits the task.
+    pub method: Option<Method>,
+    /// Default: [`Guidance::Pinv`].
+    pub guidance: Guidance,
+    /// The number of steps, each one evaluation of the network. Default: the model's own, else 20.
+    pub nfe: Option<usize>,
+    /// The strength of the guidance. Default: 1.
+    pub step_size: f32,
+    /// The same seed gives a picture the same noise on every device and in every batch.
+    pub seed: u64,
+    /// Leaves out the bridge's noise, as a model trained without it always does.
+    pub ot_ode: bool,
+    /// Clamps each clean estimate to the range of pixels. Default: true.
+    pub clip_denoise: bool,
+    /// Default: [`Device::Auto`].
+    pub device: Device,
+    /// The most pictures that go through the network together. Default: from free memory.
+    pub batch_size: Option<usize>,
+    /// The CPU backend's threads. Default: one for each core.
+    pub threads: Option<usize>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            task: None,
+            method: None,
+            guidance: Guidance::default(),
+            nfe: None,
+            step_size: 1.0,
+            seed: 0,
+            ot_ode: false,
+            clip_denoise: true,
+            device: Device::Auto,
+            batch_size: None,
+            threads: None,
+        }
+    }
+}
+
+impl Options {
+    pub(super) fn task_for(&self, model: &Model) -> Result<Task> {
+        self.task.or(model.task()).ok_or_else(|| {
+            let cause = format!(
+                "the model's task `{}` is not one of cddb's",
+                model.checkpoint.settings.task
+            );
+            Error::options(cause, format!("choose one with --task: {}", Task::NAMES.join(", ")))
+        })
+    }
+
+    /// Checks every option, and fills the gaps from the model.
+    pub(super) fn sampler_for(&self, model: &Model) -> Result<Sampler> {
+        let settings = model.checkpoint.settings.clone();
+        check_count("nfe", self.nfe, settings.interval)?;
+        check_count("batch size", self.batch_size, MAX_BATCH_SIZE)?;
+        check_count("number of threads", self.threads, MAX_THREADS)?;
+        if !(self.step_size.is_finite() && self.step_size >= 0.0) {
+            return Err(Error::options(
+                format!("the step size is {}", self.step_size),
+                "give a number from 0 up",
+            ));
+        }
+        Ok(Sampler {
+            method: self.method.unwrap_or(Method::Cddb),
+            guidance: self.guidance,
+            // There are `interval` indices, so the paper's "1000 steps" are 999.
+            nfe: self.nfe.or(settings.nfe).unwrap_or(DEFAULT_NFE).min(settings.interval - 1),
+            step_size: self.step_size.into(),
+            ot_ode: self.ot_ode || settings.ot_ode,
+            clamp: self.clip_denoise,
+            seed: self.seed,
+            settings,
+        })
+    }
+}
+
+fn check_count(name: &str, count: Option<usize>, most: usize) -> Result<()> {
+    match count {
+        Some(count) if !(1..=most).contains(&count) => {
+            Err(Error::options(format!("the {name} is {count}"), format!("give 1 to {most}")))
+        }
+        _ => Ok(()),
+    }
+}

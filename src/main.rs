@@ -1,0 +1,5 @@
+//! The `cddb` command.
+
+fn main() -> std::process::ExitCode {
+    cddb::command_line()
+}

@@ -1,0 +1,73 @@
+//! A network with the settings that it was trained under.
+
+use std::fmt;
+use std::path::Path;
+
+use crate::checkpoint::{self, Checkpoint, Source, native};
+use crate::error::{Error, Result};
+use crate::operator::Task;
+use crate::plan::COLOURS;
+use crate::unet::Architecture;
+
+/// A trained network. It is cheap to clone, and reads its weights only when they are needed, so
+/// its file must not change while it is in use.
+#[derive(Clone)]
+pub struct Model {
+    pub(crate) checkpoint: Checkpoint,
+    pub(crate) architecture: Architecture,
+}
+
+impl Model {
+    /// Opens an I2SB checkpoint folder, its `.pt` file, or a file written by [`Model::save`].
+    /// Nothing in a pickle is run.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        checkpoint::open(path).and_then(Self::new).map_err(|error| error.in_file(path))
+    }
+
+    /// The small model for `task` that is built into the library.
+    pub fn starter(task: Task) -> Result<Self> {
+        let bytes: &[u8] = match task {
+            Task::Sr4xBicubic | Task::Sr4xPool => {
+                include_bytes!("../weights/sr4x-bicubic.safetensors")
+            }
+        };
+        Self::new(native::open(&Source::in_memory("the starter model", bytes))?)
+    }
+
+    /// Writes the weights and settings as one safetensors file, whole or not at all.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        native::save(&self.checkpoint, path.as_ref())
+    }
+
+    /// The task that the model was trained for, if cddb knows it.
+    pub fn task(&self) -> Option<Task> {
+        self.checkpoint.settings.task.parse().ok()
+    }
+
+    pub(crate) fn new(checkpoint: Checkpoint) -> Result<Self> {
+        let architecture = Architecture::infer(&checkpoint.tensors)?;
+        let (inputs, cond_x1) = (architecture.in_channels, checkpoint.settings.cond_x1);
+        if cond_x1 != (inputs == 2 * COLOURS) {
+            let cause = format!(
+                "its network has {inputs} inputs, but its settings say cond_x1 is {cond_x1}"
+            );
+            return Err(Error::model(cause, "use the weights and options of one training run"));
+        }
+        Ok(Self { checkpoint, architecture })
+    }
+
+    pub(crate) fn parameter_count(&self) -> usize {
+        self.checkpoint.tensors.values().map(|tensor| tensor.element_count()).sum()
+    }
+}
+
+impl fmt::Debug for Model {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let settings = &self.checkpoint.settings;
+        f.debug_struct("Model")
+            .field("architecture", &self.architecture)
+            .field("settings", settings)
+            .finish()
+    }
+}

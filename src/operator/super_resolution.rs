@@ -1,0 +1,87 @@
+//! Reduction by four: one banded matrix `H` on each axis.
+
+use super::Operator;
+use crate::plan::{Band, Buffer, Direction, Plan, SeparableMap, mirrored};
+
+pub const FACTOR: usize = 4;
+
+pub struct Reduction(SeparableMap);
+
+impl Reduction {
+    pub fn bicubic(height: usize, width: usize) -> Self {
+        let cubic = |d: f64| {
+            if d < 1.0 {
+                (1.5 * d - 2.5) * d * d + 1.0
+            } else {
+                ((2.5 - 0.5 * d) * d - 4.0) * d + 2.0
+            }
+        };
+        let taps: Vec<_> =
+            (0..16).map(|tap| cubic((f64::from(tap) - 7.5).abs() / FACTOR as f64)).collect();
+        Self::with_taps(&taps, height, width)
+    }
+
+    pub fn pool(height: usize, width: usize) -> Self {
+        Self::with_taps(&[1.0; FACTOR], height, width)
+    }
+
+    fn with_taps(taps: &[f64], height: usize, width: usize) -> Self {
+        let (total, overhang) = (taps.iter().sum::<f64>(), (taps.len() - FACTOR) as isize / 2);
+        Self(SeparableMap::from_sizes(height, width, |size| {
+            let row = |output: usize| {
+                let sources = (FACTOR * output) as isize - overhang..;
+                sources
+                    .zip(taps)
+                    .map(|(source, tap)| (mirrored(source, size), tap / total))
+                    .collect()
+            };
+            Band::from_rows(size, &(0..size / FACTOR).map(row).collect::<Vec<_>>())
+        }))
+    }
+}
+
+impl Operator for Reduction {
+    fn measure(&self, plan: &mut Plan, x: Buffer) -> Buffer {
+        plan.apply(&self.0, x)
+    }
+
+    fn residual(&self, plan: &mut Plan, y: Buffer, x: Buffer) -> Buffer {
+        plan.separable(&self.0, x, -1.0, Some(y))
+    }
+
+    fn adjoint(&self, _: &mut Plan, r: Buffer) -> Direction {
+        Direction { values: r, lift: Some(self.0.transposed()) }
+    }
+
+    fn pseudo_inverse(&self, _: &mut Plan, r: Buffer) -> Direction {
+        Direction { values: r, lift: Some(self.0.map_axes(pseudo_inverse)) }
+    }
+}
+
+/// `H^T (H H^T)^-1`. The eigenvalues of `H H^T` lie in [0.12, 0.25], so its inverse falls about
+/// fivefold with each step from the diagonal, and each column can be solved for in a short window.
+fn pseudo_inverse(reduction: &Band) -> Band {
+    /// What lies further out is under f32's precision.
+    const REACH: usize = 11;
+    const SWEEPS: usize = 20;
+    let spread = reduction.transposed();
+    let gram = reduction.times(&spread);
+
+    let mut rows = vec![Vec::new(); reduction.inputs()];
+    for column in 0..gram.outputs() {
+        let window = column.saturating_sub(REACH)..gram.outputs().min(column + REACH + 1);
+        let mut solution = vec![0.0; window.len()];
+        // Gauss-Seidel, which gains a digit with each sweep here.
+        for i in std::iter::repeat_n(window.clone(), SWEEPS).flatten() {
+            let (mut rest, mut diagonal) = (f64::from(i == column), 1.0);
+            for (j, entry) in gram.entries(i).filter(|(j, _)| window.contains(j)) {
+                if j == i { diagonal = entry } else { rest -= entry * solution[j - window.start] }
+            }
+            solution[i - window.start] = rest / diagonal;
+        }
+        for (i, weight) in window.zip(solution).filter(|(_, weight)| *weight != 0.0) {
+            reduction.entries(i).for_each(|(row, entry)| rows[row].push((column, entry * weight)));
+        }
+    }
+    Band::from_rows(gram.outputs(), &rows)
+}

@@ -1,0 +1,110 @@
+//! Banded matrices, and the maps on planes that two of them make.
+
+use std::sync::Arc;
+
+/// A matrix whose row `o` has its entries in the columns `first[o]..first[o] + taps`.
+/// `first` never decreases, so neighbouring outputs read one window of the input.
+#[derive(Clone, Debug)]
+pub struct Band {
+    inputs: usize,
+    taps: usize,
+    first: Arc<[usize]>,
+    weights: Arc<[f32]>,
+}
+
+impl Band {
+    /// From each row's `(column, weight)` entries. Those of one column add up.
+    pub fn from_rows(inputs: usize, rows: &[Vec<(usize, f64)>]) -> Self {
+        let columns = |row: usize| rows[row].iter().map(|&(column, _)| column);
+        let mut first = vec![0; rows.len()];
+        let mut lowest = inputs - 1;
+        for row in (0..rows.len()).rev() {
+            lowest = columns(row).fold(lowest, usize::min);
+            first[row] = lowest;
+        }
+        let reach = |row: usize| columns(row).map(|column| column + 1 - first[row]).max();
+        let taps = (0..rows.len()).filter_map(reach).max().unwrap_or(1);
+
+        let mut weights = vec![0.0; rows.len() * taps];
+        for ((first, weights), row) in first.iter_mut().zip(weights.chunks_mut(taps)).zip(rows) {
+            *first = (*first).min(inputs - taps);
+            row.iter().for_each(|&(column, weight)| weights[column - *first] += weight);
+        }
+        let weights = weights.into_iter().map(|weight| weight as f32).collect();
+        Self { inputs, taps, first: first.into(), weights }
+    }
+
+    /// Output `o` is input `source(o)`.
+    pub fn selection(inputs: usize, outputs: usize, source: impl Fn(usize) -> usize) -> Self {
+        Self::from_rows(inputs, &(0..outputs).map(|o| vec![(source(o), 1.0)]).collect::<Vec<_>>())
+    }
+
+    pub fn inputs(&self) -> usize {
+        self.inputs
+    }
+
+    pub fn outputs(&self) -> usize {
+        self.first.len()
+    }
+
+    pub fn taps(&self) -> usize {
+        self.taps
+    }
+
+    /// The first input that `output` reads, and the weights from there on.
+    pub fn row(&self, output: usize) -> (usize, &[f32]) {
+        (self.first[output], &self.weights[output * self.taps..][..self.taps])
+    }
+
+    /// The non-zero `(column, weight)` entries of a row.
+    pub fn entries(&self, output: usize) -> impl Iterator<Item = (usize, f64)> {
+        let (first, weights) = self.row(output);
+        (first..).zip(weights).filter(|(_, w)| **w != 0.0).map(|(column, &w)| (column, w.into()))
+    }
+
+    /// `self * right`.
+    pub fn times(&self, right: &Self) -> Self {
+        let scaled = |(inner, weight): (usize, f64)| {
+            right.entries(inner).map(move |(column, w)| (column, weight * w))
+        };
+        let rows: Vec<_> =
+            (0..self.outputs()).map(|row| self.entries(row).flat_map(scaled).collect()).collect();
+        Self::from_rows(right.inputs, &rows)
+    }
+
+    pub fn transposed(&self) -> Self {
+        let mut columns = vec![Vec::new(); self.inputs];
+        for row in 0..self.outputs() {
+            self.entries(row).for_each(|(column, weight)| columns[column].push((row, weight)));
+        }
+        Self::from_rows(self.outputs(), &columns)
+    }
+}
+
+/// `X -> down X across^T`.
+#[derive(Clone, Debug)]
+pub struct SeparableMap {
+    pub down: Band,
+    pub across: Band,
+}
+
+impl SeparableMap {
+    /// Builds each axis from its size.
+    pub fn from_sizes(height: usize, width: usize, band: impl Fn(usize) -> Band) -> Self {
+        Self { down: band(height), across: band(width) }
+    }
+
+    pub fn map_axes(&self, change: impl Fn(&Band) -> Band) -> Self {
+        Self { down: change(&self.down), across: change(&self.across) }
+    }
+
+    pub fn transposed(&self) -> Self {
+        self.map_axes(Band::transposed)
+    }
+}
+
+/// Where `index` lands when `0..size` is mirrored for ever with its edges repeated.
+pub fn mirrored(index: isize, size: usize) -> usize {
+    let folded = index.rem_euclid(2 * size as isize) as usize;
+    folded.min(2 * size - 1 - folded)
+}

@@ -1,0 +1,155 @@
+//! One sampling step as a flat list of fused operations over buffers. Backends only execute plans.
+
+mod band;
+mod filter;
+pub mod noise;
+mod op;
+mod placement;
+
+pub use band::{Band, SeparableMap, mirrored};
+pub use filter::Filter;
+pub use op::*;
+pub use placement::Placement;
+
+/// Activations have a multiple of this many channels.
+pub const CHANNEL_MULTIPLE: usize = 32;
+pub const GROUPS: usize = 32;
+pub const NORM_EPSILON: f64 = 1e-5;
+pub const HEAD_WIDTH: usize = 64;
+pub const COLOURS: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Shape {
+    pub batch: usize,
+    pub channels: usize,
+    pub height: usize,
+    pub width: usize,
+}
+
+impl Shape {
+    pub fn rgb(batch: usize, height: usize, width: usize) -> Self {
+        Self { batch, channels: COLOURS, height, width }
+    }
+
+    /// Of one picture.
+    pub fn pixels(self) -> usize {
+        self.height * self.width
+    }
+
+    pub fn elements(self) -> usize {
+        self.batch * self.channels * self.pixels()
+    }
+
+    pub fn with_channels(self, channels: usize) -> Self {
+        Self { channels, ..self }
+    }
+
+    pub fn with_size(self, height: usize, width: usize) -> Self {
+        Self { height, width, ..self }
+    }
+
+    pub fn halved(self) -> Self {
+        self.with_size(self.height / 2, self.width / 2)
+    }
+
+    pub fn doubled(self) -> Self {
+        self.with_size(self.height * 2, self.width * 2)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    /// NCHW in f32. Small tables use it too.
+    Planes,
+    /// NHWC, in the backend's own precision.
+    Activation,
+    /// Partial statistics of an activation of the buffer's shape, in the backend's own form.
+    Moments,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Buffer {
+    pub id: usize,
+    pub layout: Layout,
+    pub shape: Shape,
+}
+
+#[derive(Clone, Default)]
+pub struct Plan {
+    buffers: Vec<Buffer>,
+    kept: Vec<Buffer>,
+    ops: Vec<Op>,
+    steps: Vec<Step>,
+}
+
+impl Plan {
+    /// A plan that runs once for each of `steps`.
+    pub fn new(steps: Vec<Step>) -> Self {
+        Self { steps, ..Self::default() }
+    }
+
+    /// A buffer that lives from its first use in a step to its last.
+    pub fn buffer(&mut self, layout: Layout, shape: Shape) -> Buffer {
+        debug_assert!(layout == Layout::Planes || shape.channels.is_multiple_of(CHANNEL_MULTIPLE));
+        let buffer = Buffer { id: self.buffers.len(), layout, shape };
+        self.buffers.push(buffer);
+        buffer
+    }
+
+    pub fn planes(&mut self, shape: Shape) -> Buffer {
+        self.buffer(Layout::Planes, shape)
+    }
+
+    pub fn activation(&mut self, shape: Shape) -> Buffer {
+        self.buffer(Layout::Activation, shape)
+    }
+
+    /// Gives `buffer` memory of its own, so that it outlasts a step and the host can reach it.
+    pub fn keep(&mut self, buffer: Buffer) -> Buffer {
+        self.kept.push(buffer);
+        buffer
+    }
+
+    pub fn kept_planes(&mut self, shape: Shape) -> Buffer {
+        let buffer = self.planes(shape);
+        self.keep(buffer)
+    }
+
+    pub fn push(&mut self, op: impl Into<Op>) {
+        self.ops.push(op.into());
+    }
+
+    pub fn buffers(&self) -> &[Buffer] {
+        &self.buffers
+    }
+
+    pub fn ops(&self) -> &[Op] {
+        &self.ops
+    }
+
+    pub fn steps(&self) -> &[Step] {
+        &self.steps
+    }
+
+    pub fn convolutions(&self) -> impl Iterator<Item = &Conv> {
+        self.ops.iter().filter_map(|op| if let Op::Conv(conv) = op { Some(conv) } else { None })
+    }
+
+    /// Appends `map(input)`.
+    pub fn apply(&mut self, map: &SeparableMap, input: Buffer) -> Buffer {
+        self.separable(map, input, 1.0, None)
+    }
+
+    /// Appends `scale * map(input) + addend`.
+    pub fn separable(
+        &mut self,
+        map: &SeparableMap,
+        input: Buffer,
+        scale: f32,
+        addend: Option<Buffer>,
+    ) -> Buffer {
+        let output = self.planes(input.shape.with_size(map.down.outputs(), map.across.outputs()));
+        self.push(Separable { map: map.clone(), input, scale, addend, output });
+        output
+    }
+}

@@ -1,0 +1,94 @@
+//! Counter-based normal draws: Philox4x32-10 (Salmon et al., 2011) and the Box-Muller transform.
+//!
+//! A draw depends on the seed, its purpose, the step and the pixel alone, so a picture's result
+//! does not depend on its batch or its device. kernels/philox.cuh makes the same draws.
+
+use std::f32::consts::TAU;
+
+use rayon::prelude::*;
+
+use super::COLOURS;
+
+/// What a draw is for.
+#[derive(Clone, Copy, Debug)]
+pub enum Stream {
+    Bridge = 0,
+    Start = 2,
+}
+
+/// A standard normal draw for each colour of a pixel.
+pub fn pixel(seed: u64, stream: Stream, step: usize, y: usize, x: usize) -> [f32; COLOURS] {
+    let [a, b, c, d] = philox([x as u32, y as u32, step as u32, stream as u32], seed);
+    let radius = |bits| (-2.0 * unit_interval(bits).ln()).sqrt();
+    let (sine, cosine) = (TAU * unit_interval(b)).sin_cos();
+    [radius(a) * cosine, radius(a) * sine, radius(c) * (TAU * unit_interval(d)).cos()]
+}
+
+/// The draws of a whole picture, as planes.
+pub fn planes(seed: u64, stream: Stream, step: usize, height: usize, width: usize) -> Vec<f32> {
+    let pixels = height * width;
+    let mut planes = vec![0.0; COLOURS * pixels];
+    let (red, rest) = planes.split_at_mut(pixels);
+    let (green, blue) = rest.split_at_mut(pixels);
+    let [red, green, blue] = [red, green, blue].map(|plane| plane.par_chunks_mut(width));
+    (red, green, blue).into_par_iter().enumerate().for_each(|(y, (red, green, blue))| {
+        (0..width).for_each(|x| [red[x], green[x], blue[x]] = pixel(seed, stream, step, y, x));
+    });
+    planes
+}
+
+fn philox(mut counter: [u32; 4], seed: u64) -> [u32; 4] {
+    let (mut low, mut high) = (seed as u32, (seed >> 32) as u32);
+    for _ in 0..10 {
+        let a = 0xD251_1F53 * u64::from(counter[0]);
+        let b = 0xCD9E_8D57 * u64::from(counter[2]);
+        counter = [
+            (b >> 32) as u32 ^ counter[1] ^ low,
+            b as u32,
+            (a >> 32) as u32 ^ counter[3] ^ high,
+            a as u32,
+        ];
+        (low, high) = (low.wrapping_add(0x9E37_79B9), high.wrapping_add(0xBB67_AE85));
+    }
+    counter
+}
+
+/// Strictly inside (0, 1), and exact in f32.
+fn unit_interval(bits: u32) -> f32 {
+    ((bits >> 9) as f32 + 0.5) / (1 << 23) as f32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn philox_gives_its_published_answers() {
+        assert_eq!(philox([0; 4], 0), [0x6627e8d5, 0xe169c58d, 0xbc57ac4c, 0x9b00dbd8]);
+        assert_eq!(
+            philox([0x243f6a88, 0x85a308d3, 0x13198a2e, 0x03707344], 0x299f31d0_a4093822),
+            [0xd16cfe09, 0x94fdcceb, 0x5001e420, 0x24126ea1]
+        );
+    }
+
+    #[test]
+    fn draws_are_standard_normal_and_uncorrelated() {
+        let draws = planes(7, Stream::Bridge, 3, 200, 300);
+        let mean_product = |other: &[f32], shift: usize| {
+            let pairs = draws.iter().zip(other.iter().cycle().skip(shift));
+            pairs.map(|(a, b)| f64::from(a * b)).sum::<f64>() / draws.len() as f64
+        };
+        let cubes: Vec<_> = draws.iter().map(|z| z.powi(3)).collect();
+        assert!(mean_product(&[1.0], 0).abs() < 0.01);
+        assert!((mean_product(&draws, 0) - 1.0).abs() < 0.015);
+        assert!((mean_product(&cubes, 0) - 3.0).abs() < 0.1);
+        for shift in [1, 300, 60_000] {
+            assert!(mean_product(&draws, shift).abs() < 0.01);
+        }
+        for (seed, stream, step) in
+            [(8, Stream::Bridge, 3), (7, Stream::Start, 3), (7, Stream::Bridge, 4)]
+        {
+            assert!(mean_product(&planes(seed, stream, step, 200, 300), 0).abs() < 0.01);
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! The ADM U-Net: its shape, its weights as layers, and its passes as operations of a plan.
+
+mod architecture;
+mod forward;
+mod inference;
+mod layers;
+mod time;
+
+pub use architecture::Architecture;
+pub use layers::Network;

@@ -1,0 +1,202 @@
+//! Convolution and the normalisation of its result, on every tile and split.
+
+use super::harness::{Case, pairs};
+use super::known::cuda;
+use crate::backend::cuda::Layouts;
+use crate::backend::cuda::conv_tile::Tiling;
+use crate::plan::{Activate, Buffer, Concat, Conv, GROUPS, Layout, Norm, Shape, Skip};
+
+/// Around the edges of the tiles: 4x4 on the CPU, 8x8 and 8x16 on a card.
+const SIZES: [(usize, usize); 6] = [(1, 1), (3, 5), (8, 8), (7, 16), (9, 17), (17, 15)];
+
+#[derive(Clone, Copy, Debug)]
+enum Adds {
+    Nothing,
+    Identity,
+    Doubled,
+    Projection([usize; 2]),
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Layer {
+    inputs: [usize; 2],
+    outputs: usize,
+    side: usize,
+    /// Whether it normalises, and if so whether with SiLU.
+    silu: Option<bool>,
+    double: bool,
+    adds: Adds,
+}
+
+const PLAIN: Layer = Layer {
+    inputs: [32, 0],
+    outputs: 128,
+    side: 3,
+    silu: None,
+    double: false,
+    adds: Adds::Nothing,
+};
+
+fn concat(case: &mut Case, shape: Shape, [first, second]: [usize; 2]) -> Concat {
+    let first = case.activation(shape.with_channels(first));
+    Concat { first, second: (second > 0).then(|| case.activation(shape.with_channels(second))) }
+}
+
+/// Returns the moments.
+fn append(
+    case: &mut Case,
+    layer: Layer,
+    batch: usize,
+    (height, width): (usize, usize),
+    bias: f32,
+) -> Buffer {
+    let shape = Shape { batch, channels: layer.outputs, height, width };
+    let input = concat(case, shape, layer.inputs);
+    let shape = if layer.double { shape.doubled() } else { shape };
+    let skip = match layer.adds {
+        Adds::Nothing => Skip::None,
+        Adds::Identity => Skip::Identity(case.activation(shape)),
+        Adds::Doubled => Skip::Doubled(case.activation(shape.halved())),
+        Adds::Projection(channels) => {
+            let input = concat(case, shape, channels);
+            Skip::Projection { input, filter: case.filter(layer.outputs, input.channels(), 1) }
+        }
+    };
+    let moments = case.plan.buffer(Layout::Moments, shape);
+    let conv = Conv {
+        input,
+        activate: layer
+            .silu
+            .map(|silu| Activate { affine: case.affine(batch, input.channels()), silu }),
+        double: layer.double,
+        filter: case.filter(layer.outputs, input.channels(), layer.side),
+        bias: case.random(layer.outputs, bias, 0.5).into(),
+        skip,
+        output: case.plan.activation(shape),
+        moments: Some(moments),
+    };
+    case.plan.push(conv);
+    moments
+}
+
+fn append_norm(case: &mut Case, moments: Concat) {
+    let (batch, channels) = (moments.first.shape.batch, moments.channels());
+    let table = case.random(2 * 2 * channels, 0.5, 1.0).into();
+    let (affine, groups) =
+        (case.plan.planes(pairs(batch, channels)), case.plan.planes(pairs(batch, GROUPS)));
+    case.plan.push(Norm { moments, table, affine, groups });
+}
+
+fn check_every_tiling(case: Case, label: &str) {
+    case.check_with(label, |plan| {
+        let mut card = cuda();
+        let first = plan.convolutions().next().unwrap();
+        let load = |tiling: Tiling| {
+            let is_alike = |other: &Tiling| {
+                std::ptr::eq(other.tile, tiling.tile) && other.splits == tiling.splits
+            };
+            let layouts = Layouts::with_tilings(plan, |conv| {
+                Tiling::candidates(conv).find(is_alike).unwrap()
+            });
+            (
+                format!("{} in {} splits", tiling.kernel().name, tiling.splits),
+                card.load_with(plan, layouts).unwrap(),
+            )
+        };
+        Tiling::candidates(first).filter(|tiling| tiling.splits <= 3).map(load).collect()
+    });
+}
+
+fn check(layer: Layer, sizes: &[(usize, usize)]) {
+    for &size in sizes {
+        let mut case = Case::new();
+        let moments = append(&mut case, layer, 2, size, 0.0);
+        // The variance of four values magnifies their rounding.
+        if size != (1, 1) {
+            append_norm(&mut case, moments.into());
+        }
+        check_every_tiling(case, &format!("{layer:?} at {size:?}"));
+    }
+}
+
+#[test]
+fn plain_3x3() {
+    check(PLAIN, &SIZES);
+}
+
+#[test]
+fn normalised_3x3_of_a_concatenation_with_a_residual() {
+    check(Layer { inputs: [64, 32], silu: Some(true), adds: Adds::Identity, ..PLAIN }, &SIZES);
+}
+
+#[test]
+fn projection_continues_the_sum() {
+    check(
+        Layer { inputs: [96, 0], silu: Some(true), adds: Adds::Projection([32, 32]), ..PLAIN },
+        &SIZES[3..5],
+    );
+    check(Layer { silu: Some(true), adds: Adds::Projection([64, 128]), ..PLAIN }, &SIZES[4..5]);
+}
+
+#[test]
+fn doubling() {
+    check(Layer { inputs: [64, 0], silu: Some(true), double: true, ..PLAIN }, &SIZES[..5]);
+}
+
+#[test]
+fn doubled_residual() {
+    check(Layer { silu: Some(true), adds: Adds::Doubled, ..PLAIN }, &[(2, 2), (10, 18)]);
+}
+
+#[test]
+fn pointwise() {
+    let layer = Layer { side: 1, ..PLAIN };
+    check(layer, &SIZES);
+    check(Layer { inputs: [192, 0], silu: Some(false), adds: Adds::Identity, ..layer }, &SIZES);
+    check(Layer { inputs: [64, 0], outputs: 32, silu: Some(true), ..layer }, &[(5, 53)]);
+}
+
+/// The CPU changes strategy when tiles outnumber output channels, and cuts long strips into blocks.
+#[test]
+fn many_tiles() {
+    let layer =
+        Layer { inputs: [32, 32], outputs: 32, silu: Some(true), adds: Adds::Identity, ..PLAIN };
+    check(layer, &[(21, 18), (5, 301)]);
+    check(Layer { double: true, adds: Adds::Nothing, ..layer }, &[(11, 13)]);
+}
+
+#[test]
+fn a_group_may_straddle_a_concatenation() {
+    let mut case = Case::new();
+    let [first, second] = [64, 32].map(|outputs| {
+        append(&mut case, Layer { outputs, ..PLAIN }, 2, (9, 17), outputs as f32 / 16.0)
+    });
+    append_norm(&mut case, Concat { first, second: Some(second) });
+    case.check("groups of three");
+}
+
+/// The inputs are integers that f16 holds exactly, and the filter copies them.
+#[test]
+fn statistics_survive_a_large_mean() {
+    let mut case = Case::new();
+    let shape = Shape { batch: 1, channels: 32, height: 40, width: 37 };
+    let skip = case.random(shape.elements(), 2000.0, 2.0);
+    let skip = Skip::Identity(case.given(Layout::Activation, shape, skip));
+    let input = case.given(Layout::Activation, shape, vec![0.0; shape.elements()]).into();
+    let (filter, output) = (case.filter(32, 32, 1), case.plan.activation(shape));
+    let moments = case.plan.buffer(Layout::Moments, shape);
+    let bias = vec![0.0; 32].into();
+    case.plan.push(Conv {
+        input,
+        activate: None,
+        double: false,
+        filter,
+        bias,
+        skip,
+        output,
+        moments: Some(moments),
+    });
+    append_norm(&mut case, moments.into());
+    case.tolerances = [2e-5, 2e-5];
+    check_every_tiling(case, "mean 2000");
+}

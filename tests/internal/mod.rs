@@ -1,0 +1,19 @@
+//! Tests that reach behind the public interface. They need a card, so run them under tests/simulate.
+
+mod architecture;
+mod conv_kernels;
+mod formula;
+mod harness;
+mod known;
+mod network_answers;
+mod network_kernels;
+mod operators;
+mod plane_kernels;
+mod samplers;
+mod scalar;
+
+use proptest::test_runner::{Config, RngSeed};
+
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

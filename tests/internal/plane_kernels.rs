@@ -1,0 +1,104 @@
+//! The kernels on planes: patches, separable maps and the bridge.
+
+use super::harness::Case;
+use super::known::On;
+use crate::plan::{
+    Band, Bridge, Concat, Direction, Fold, Plan, SeparableMap, Shape, Step, Unfold, mirrored,
+};
+
+/// Around the edges of a card's 8x32 blocks.
+const SIZES: [(usize, usize); 5] = [(1, 1), (7, 31), (8, 32), (9, 33), (18, 70)];
+
+fn for_each_size(label: &str, build: impl Fn(&mut Case, Shape)) {
+    for (height, width) in SIZES {
+        let mut case = Case::new();
+        build(&mut case, Shape::rgb(2, height, width));
+        case.check(&format!("{label} at {height}x{width}"));
+    }
+}
+
+/// From `from` to `to`, with five uneven taps that fold back at the border.
+fn random_map(case: &mut Case, from: Shape, to: Shape) -> SeparableMap {
+    let mut band = |inputs: usize, outputs: usize| {
+        let weights = case.random(5 * outputs, 0.1, 0.5);
+        let row = |(output, weights): (usize, &[f32])| {
+            let sources = (output * inputs / outputs) as isize - 2..;
+            sources
+                .zip(weights)
+                .map(|(at, &weight)| (mirrored(at, inputs), weight.into()))
+                .collect()
+        };
+        Band::from_rows(inputs, &weights.chunks(5).enumerate().map(row).collect::<Vec<_>>())
+    };
+    SeparableMap { down: band(from.height, to.height), across: band(from.width, to.width) }
+}
+
+#[test]
+fn unfold() {
+    for channels in [32, 64] {
+        for_each_size("unfold", |case, shape| {
+            let planes = Concat {
+                first: case.planes(shape),
+                second: (channels == 64).then(|| case.planes(shape)),
+            };
+            let patches = case.plan.activation(shape.with_channels(channels));
+            case.plan.push(Unfold { planes, patches });
+        });
+    }
+}
+
+#[test]
+fn fold() {
+    for (channels, planes, estimates) in [(32, 3, true), (64, 3, true), (64, 6, false)] {
+        for_each_size("fold", |case, shape| {
+            let patches = case.activation(shape.with_channels(channels));
+            let state = estimates.then(|| case.planes(shape));
+            let output = case.plan.planes(shape.with_channels(planes));
+            case.plan.push(Fold { patches, state, clamp: channels == 32, output });
+            case.tolerances = [1e-6; 2];
+        });
+    }
+}
+
+#[test]
+fn the_clamp_does_not_hide_an_overflow() {
+    let shape = Shape::rgb(1, 1, 1);
+    let mut plan = Plan::new(vec![Step::default()]);
+    let (patches, output) = (plan.activation(shape.with_channels(32)), plan.kept_planes(shape));
+    plan.keep(patches);
+    plan.push(Fold { patches, state: None, clamp: true, output });
+    let mut values = [0.0; 32];
+    (values[4], values[13], values[22]) = (f32::NAN, f32::INFINITY, 7.0);
+    for on in On::BOTH {
+        let mut program = on.open().load(plan.clone()).unwrap();
+        program.write(patches, &values).unwrap();
+        program.run(0..1).unwrap();
+        let got = program.read(output).unwrap();
+        assert!(got[0].is_nan() && got[1].is_infinite() && got[2] == 1.0, "{on:?}: {got:?}");
+    }
+}
+
+#[test]
+fn separable() {
+    for_each_size("separable", |case, shape| {
+        for from in [shape.doubled().doubled(), shape, shape.with_size(3, 5)] {
+            let (map, input) = (random_map(case, from, shape), case.planes(from));
+            let addend = (from != shape).then(|| case.planes(shape));
+            case.plan.separable(&map, input, -0.5, addend);
+        }
+    });
+}
+
+#[test]
+fn bridge() {
+    for_each_size("bridge", |case, shape| {
+        let small = shape.with_size(shape.height.div_ceil(4), shape.width.div_ceil(4));
+        let direct = Direction { values: case.planes(shape), lift: None };
+        let lifted =
+            Direction { values: case.planes(small), lift: Some(random_map(case, small, shape)) };
+        for guidance in [None, Some(direct), Some(lifted)] {
+            let (state, estimate) = (case.planes(shape), case.planes(shape));
+            case.plan.push(Bridge { state, estimate, guidance, seed: 0x1234_5678_9abc_def0 });
+        }
+    });
+}

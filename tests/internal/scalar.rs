@@ -1,0 +1,268 @@
+//! Every operation in plain f64 loops: the judge of both backends.
+
+use std::collections::HashMap;
+
+use crate::plan::noise::{self, Stream};
+use crate::plan::*;
+
+/// Buffers by id. A moments buffer holds a copy of its activation.
+#[derive(Default)]
+pub struct Scalar(pub HashMap<usize, Vec<f32>>);
+
+/// Picture, channel, row, column.
+type At = [usize; 4];
+
+fn index(buffer: Buffer, [n, c, y, x]: At) -> usize {
+    let Shape { channels, height, width, .. } = buffer.shape;
+    match buffer.layout {
+        Layout::Planes => ((n * channels + c) * height + y) * width + x,
+        _ => ((n * height + y) * width + x) * channels + c,
+    }
+}
+
+fn positions(Shape { batch, channels, height, width }: Shape) -> impl Iterator<Item = At> {
+    (0..batch * channels * height * width).map(move |i| {
+        [
+            i / (channels * height * width),
+            i / (height * width) % channels,
+            i / width % height,
+            i % width,
+        ]
+    })
+}
+
+fn sum(count: usize, term: impl Fn(usize) -> f64) -> f64 {
+    (0..count).map(term).sum()
+}
+
+fn sigmoid(x: f64) -> f64 {
+    1.0 / (1.0 + (-x).exp())
+}
+
+/// The neighbour of `(y, x)` at a tap of a 3x3 window, if it is inside `shape`.
+fn neighbour(shape: Shape, y: usize, x: usize, tap: usize) -> Option<(usize, usize)> {
+    let (y, x) = ((y + tap / 3).checked_sub(1)?, (x + tap % 3).checked_sub(1)?);
+    (y < shape.height && x < shape.width).then_some((y, x))
+}
+
+impl Scalar {
+    pub fn run(&mut self, plan: &Plan, step_index: usize) {
+        let step = &plan.steps()[step_index];
+        for op in plan.ops() {
+            match op {
+                Op::Conv(op) => self.conv(op),
+                Op::Norm(op) => self.norm(op, step_index),
+                Op::Pool(op) => self.pool(op),
+                Op::Attention(op) => self.attention(op),
+                Op::Unfold(op) => self.unfold(op),
+                Op::Fold(op) => self.fold(op, step),
+                Op::Separable(op) => self.fill(op.output, |s, at| {
+                    f64::from(op.scale) * s.mapped(&op.map, op.input, at) + s.or_zero(op.addend, at)
+                }),
+                Op::Bridge(op) => self.bridge(op, step, step_index),
+            }
+        }
+    }
+
+    fn get(&self, buffer: Buffer, at: At) -> f64 {
+        self.0[&buffer.id][index(buffer, at)].into()
+    }
+
+    fn or_zero(&self, buffer: Option<Buffer>, at: At) -> f64 {
+        buffer.map_or(0.0, |buffer| self.get(buffer, at))
+    }
+
+    fn fill(&mut self, buffer: Buffer, value: impl Fn(&Self, At) -> f64) {
+        let mut values = vec![f32::NAN; buffer.shape.elements()];
+        positions(buffer.shape).for_each(|at| values[index(buffer, at)] = value(self, at) as f32);
+        self.0.insert(buffer.id, values);
+    }
+
+    fn joined(&self, concat: Concat, [n, c, y, x]: At) -> f64 {
+        match c.checked_sub(concat.first.shape.channels) {
+            None => self.get(concat.first, [n, c, y, x]),
+            Some(c) => self.get(concat.second.unwrap(), [n, c, y, x]),
+        }
+    }
+
+    fn scale_and_shift(&self, affine: Buffer, n: usize, c: usize) -> [f64; 2] {
+        [0, 1].map(|row| self.0[&affine.id][(2 * n + row) * affine.shape.channels + c].into())
+    }
+
+    fn activated(&self, input: Concat, activate: Option<Activate>, at: At) -> f64 {
+        let Some(Activate { affine, silu }) = activate else { return self.joined(input, at) };
+        let [scale, shift] = self.scale_and_shift(affine, at[0], at[1]);
+        let u = scale * self.joined(input, at) + shift;
+        if silu { u * sigmoid(u) } else { u }
+    }
+
+    fn filtered(
+        &self,
+        filter: &Filter,
+        input: Concat,
+        activate: Option<Activate>,
+        output: Shape,
+    ) -> impl Fn(At) -> f64 + use<> {
+        let (weights, inputs, taps) = (filter.values().unwrap(), filter.inputs(), filter.taps());
+        let shape = input.first.shape.with_channels(inputs);
+        let planes: Vec<f64> =
+            positions(shape).map(|at| self.activated(input, activate, at)).collect();
+        let scale = output.width / shape.width;
+        move |[n, o, y, x]| {
+            sum(taps, |tap| {
+                let Some((y, x)) = neighbour(output, y, x, if taps == 1 { 4 } else { tap }) else {
+                    return 0.0;
+                };
+                let pixel = y / scale * shape.width + x / scale;
+                sum(inputs, |i| {
+                    f64::from(weights[(o * inputs + i) * taps + tap])
+                        * planes[(n * inputs + i) * shape.pixels() + pixel]
+                })
+            })
+        }
+    }
+
+    fn conv(&mut self, op: &Conv) {
+        let main = self.filtered(&op.filter, op.input, op.activate, op.output.shape);
+        let projected = op
+            .projection()
+            .map(|(input, filter)| self.filtered(filter, input, None, op.output.shape));
+        self.fill(op.output, |s, at @ [n, c, y, x]| {
+            let skip = match op.skip {
+                Skip::Identity(skip) => s.get(skip, at),
+                Skip::Doubled(skip) => s.get(skip, [n, c, y / 2, x / 2]),
+                _ => projected.as_ref().map_or(0.0, |projected| projected(at)),
+            };
+            main(at) + f64::from(op.bias[c]) + skip
+        });
+        if let Some(moments) = op.moments {
+            self.0.insert(moments.id, self.0[&op.output.id].clone());
+        }
+    }
+
+    fn norm(&mut self, op: &Norm, step_index: usize) {
+        let (shape, channels) = (op.moments.first.shape, op.moments.channels());
+        let width = channels / GROUPS;
+        let row = &op.table[step_index * op.table_pitch()..];
+        let (mut affine, mut groups) = (vec![0.0; shape.batch * 2 * channels], Vec::new());
+        for (n, group) in (0..shape.batch * GROUPS).map(|i| (i / GROUPS, i % GROUPS)) {
+            let members = positions(Shape { batch: 1, channels: width, ..shape });
+            let values: Vec<_> = members
+                .map(|[_, c, y, x]| self.joined(op.moments, [n, group * width + c, y, x]))
+                .collect();
+            let mean = values.iter().sum::<f64>() / values.len() as f64;
+            let variance =
+                values.iter().map(|v| (v - mean).powi(2)).sum::<f64>() / values.len() as f64;
+            let inverse_deviation = 1.0 / (variance + 1e-5).sqrt();
+            groups.extend([mean as f32, inverse_deviation as f32]);
+            for c in group * width..(group + 1) * width {
+                let scale = f64::from(row[c]) * inverse_deviation;
+                affine[2 * n * channels + c] = scale as f32;
+                affine[(2 * n + 1) * channels + c] =
+                    (f64::from(row[channels + c]) - mean * scale) as f32;
+            }
+        }
+        self.0.extend([(op.affine.id, affine), (op.groups.id, groups)]);
+    }
+
+    fn pool(&mut self, op: &Pool) {
+        for (output, activate) in
+            [(op.plain, None), (op.activated, Some(Activate { affine: op.affine, silu: true }))]
+        {
+            self.fill(output, |s, [n, c, y, x]| {
+                sum(4, |corner| {
+                    s.activated(
+                        op.input.into(),
+                        activate,
+                        [n, c, 2 * y + corner / 2, 2 * x + corner % 2],
+                    )
+                }) / 4.0
+            });
+        }
+    }
+
+    /// `[token][channel]` of the `index`th run of 64 channels.
+    fn head(&self, buffer: Buffer, n: usize, index: usize) -> Vec<Vec<f64>> {
+        let width = buffer.shape.width;
+        let token = |t| {
+            (0..HEAD_WIDTH)
+                .map(|c| self.get(buffer, [n, index * HEAD_WIDTH + c, t / width, t % width]))
+                .collect()
+        };
+        (0..buffer.shape.pixels()).map(token).collect()
+    }
+
+    /// `exp(q k^T / 8)`, by picture and head.
+    fn exponentials(&self, qkv: Buffer) -> Vec<Vec<Vec<Vec<f64>>>> {
+        let of_head = |n, head: usize| {
+            let (queries, keys) = (self.head(qkv, n, 3 * head), self.head(qkv, n, 3 * head + 1));
+            let row = |q: &Vec<f64>| {
+                keys.iter().map(|k| (sum(HEAD_WIDTH, |c| q[c] * k[c]) / 8.0).exp()).collect()
+            };
+            queries.iter().map(row).collect()
+        };
+        (0..qkv.shape.batch)
+            .map(|n| (0..qkv.shape.channels / 3 / HEAD_WIDTH).map(|h| of_head(n, h)).collect())
+            .collect()
+    }
+
+    fn attention(&mut self, op: &Attention) {
+        let (exponentials, width) = (self.exponentials(op.qkv), op.qkv.shape.width);
+        self.fill(op.log_sums, |_, [n, head, y, x]| {
+            exponentials[n][head][y * width + x].iter().sum::<f64>().log2()
+        });
+        self.fill(op.output, |s, [n, c, y, x]| {
+            let (row, value) = (
+                &exponentials[n][c / HEAD_WIDTH][y * width + x],
+                (c / HEAD_WIDTH * 3 + 2) * HEAD_WIDTH + c % HEAD_WIDTH,
+            );
+            sum(row.len(), |t| row[t] * s.get(op.qkv, [n, value, t / width, t % width]))
+                / row.iter().sum::<f64>()
+        });
+    }
+
+    fn unfold(&mut self, op: &Unfold) {
+        self.fill(op.patches, |s, [n, c, y, x]| match neighbour(op.patches.shape, y, x, c % 9) {
+            Some((y, x)) if c / 9 < op.planes.channels() => s.joined(op.planes, [n, c / 9, y, x]),
+            _ => 0.0,
+        });
+    }
+
+    fn fold(&mut self, op: &Fold, step: &Step) {
+        self.fill(op.output, |s, at @ [n, c, y, x]| {
+            let folded = sum(9, |tap| {
+                neighbour(op.output.shape, y, x, 8 - tap)
+                    .map_or(0.0, |(y, x)| s.get(op.patches, [n, 9 * c + tap, y, x]))
+            });
+            let estimate = |state| {
+                f64::from(step.estimate_state) * s.get(state, at)
+                    + f64::from(step.estimate_network) * folded
+            };
+            let value = op.state.map_or(folded, estimate);
+            if op.clamp { value.clamp(-1.0, 1.0) } else { value }
+        });
+    }
+
+    fn mapped(&self, map: &SeparableMap, input: Buffer, [n, c, y, x]: At) -> f64 {
+        let along = |row| {
+            map.across
+                .entries(x)
+                .map(|(column, w)| w * self.get(input, [n, c, row, column]))
+                .sum::<f64>()
+        };
+        map.down.entries(y).map(|(row, weight)| weight * along(row)).sum()
+    }
+
+    fn bridge(&mut self, op: &Bridge, step: &Step, step_index: usize) {
+        self.fill(op.state, |s, at @ [_, c, y, x]| {
+            let guidance = match &op.guidance {
+                Some(Direction { values, lift: Some(lift) }) => s.mapped(lift, *values, at),
+                direct => s.or_zero(direct.as_ref().map(|direction| direction.values), at),
+            };
+            f64::from(step.next_estimate) * s.get(op.estimate, at)
+                + f64::from(step.next_state) * s.get(op.state, at)
+                + f64::from(step.next_guidance) * guidance
+                + f64::from(step.noise * noise::pixel(op.seed, Stream::Bridge, step_index, y, x)[c])
+        });
+    }
+}
