@@ -35,10 +35,15 @@ def reduce_and_enlarge(clean: Tensor, taps: Tensor) -> Degraded:
     return Degraded(functional.interpolate(small, scale_factor=4.0))
 
 
+def cubic(d: Tensor) -> Tensor:
+    return torch.where(d < 1, (1.5 * d - 2.5) * d * d + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
+
+
+BICUBIC_TAPS = cubic((torch.arange(16) - 7.5).abs() / 4)
+
+
 def sr4x_bicubic(clean: Tensor) -> Degraded:
-    d = ((torch.arange(16) - 7.5) / 4).abs()
-    cubic = torch.where(d < 1, (1.5 * d - 2.5) * d * d + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
-    return reduce_and_enlarge(clean, cubic)
+    return reduce_and_enlarge(clean, BICUBIC_TAPS)
 
 
 def sr4x_pool(clean: Tensor) -> Degraded:

@@ -26,6 +26,7 @@ enum Command {
     Convert(convert::Arguments),
 }
 
+/// Runs the process's arguments as a command.
 pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Restore(arguments) => restore::run(&arguments),

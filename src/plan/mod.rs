@@ -119,6 +119,7 @@ impl Plan {
         self.ops.push(op.into());
     }
 
+    #[cfg(test)]
     pub fn buffers(&self) -> &[Buffer] {
         &self.buffers
     }

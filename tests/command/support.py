@@ -1,0 +1,60 @@
+"""Running the built command, and comparing its pictures."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+ROOT = Path(__file__).resolve().parents[2]
+SHARED = ROOT.parent / "shared"
+FIXTURES = ROOT / "tests/fixtures"
+SAMPLE = ROOT / "samples/cat.png"
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
+BINARY = TARGET / "release/cddb"
+
+
+def cddb(*arguments, device=None, code=0, env=None, binary=BINARY, cwd=None):
+    """Runs the command. A device other than the CPU gets the simulator; no device gets no card."""
+    command = [binary, *map(str, arguments)]
+    env = {**os.environ, "CUDA_VISIBLE_DEVICES": "", **(env or {})}
+    if device:
+        command += ["--device", device]
+    if device not in (None, "cpu"):
+        command.insert(0, ROOT / "tests/simulate")
+    result = subprocess.run(command, capture_output=True, text=True, env=env, cwd=cwd, timeout=900)
+    assert result.returncode == code, result.stderr
+    assert "panicked" not in result.stderr
+    return result
+
+
+def json_lines(result):
+    return [json.loads(line) for line in result.stdout.splitlines()]
+
+
+def pixels(picture):
+    if isinstance(picture, Path):
+        with Image.open(picture) as image:
+            return np.array(image)
+    return np.asarray(picture)
+
+
+def psnr(a, b):
+    a, b = pixels(a).astype(float), pixels(b).astype(float)
+    assert a.shape == b.shape
+    return 10 * np.log10(255**2 / max(np.mean((a - b) ** 2), 1e-10))
+
+
+def mean_psnr(folder, clean_folder):
+    clean = sorted(clean_folder.glob("*.png"))
+    assert clean
+    return np.mean([psnr(folder / path.name, path) for path in clean])
+
+
+def write_crop(path, width, height, left=20, top=20, source=SAMPLE):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with Image.open(source) as image:
+        image.crop((left, top, left + width, top + height)).save(path)
+    return path

@@ -1,0 +1,24 @@
+# Sourced from the project's root: installs the test tools once, and puts them on PATH.
+
+tools=${CDDB_TOOLS:-${XDG_CACHE_HOME:-$HOME/.cache}/cddb-tools}
+
+# install_tools NAME REQUIREMENTS: a Python environment that is remade when its list changes.
+install_tools() {
+    cmp -s "$2" "$tools/$1/installed.txt" && return
+    echo "installing $2 into $tools/$1" >&2
+    [[ -x $tools/$1/bin/pip ]] || python3 -m venv "$tools/$1"
+    "$tools/$1/bin/python" -m pip install --quiet --requirement "$2"
+    cp "$2" "$tools/$1/installed.txt"
+}
+
+install_tools python tests/requirements.txt
+install_tools nvcc tests/requirements-nvcc.txt
+toolkit=$(echo "$tools"/nvcc/lib/python3*/site-packages/nvidia/cu13/bin)
+export PATH=$tools/python/bin:$PATH:$toolkit
+export NVCC=${NVCC:-$toolkit/nvcc}
+export CDDB_CUDA_ARCHS=${CDDB_CUDA_ARCHS:-80,86,89,90}
+
+if ! "$NVCC" --version >/dev/null 2>&1; then
+    echo "NVCC=$NVCC does not run, and the tests need nvcc; unset NVCC to use the one from pip" >&2
+    exit 1
+fi
