@@ -21,15 +21,21 @@ struct WarpOperand {
 struct WarpSums {
     Accumulator at[8];
 
-    // Calls `visit(value, row, column)` on what this lane holds; `row` is 0 or 1.
+    // Calls `visit(value, other's value, row, column)` on what this lane holds; `row` is 0 or 1.
     template <class Visit>
-    DEVICE void for_each(Visit visit) {
+    DEVICE void for_each_with(WarpSums& other, Visit visit) {
 #pragma unroll
         for (int j = 0; j < 8; ++j) {
 #pragma unroll
             for (int i = 0; i < 4; ++i)
-                visit(at[j].at[i], i / 2, 8 * j + lane_index() % 4 * 2 + i % 2);
+                visit(at[j].at[i], other.at[j].at[i], i / 2, 8 * j + lane_index() % 4 * 2 + i % 2);
         }
+    }
+
+    template <class Visit>
+    DEVICE void for_each(Visit visit) {
+        for_each_with(
+            *this, [&](float& value, float&, int row, int column) { visit(value, row, column); });
     }
 
     // Two accumulators side by side have the lane layout of one left operand.

@@ -1,44 +1,47 @@
 // The update that ends a sampling step, in place and in one launch: the bridge's mean, the
-// guidance (lifted from the measurement's size on the way) and the noise.
+// guidance (lifted from the measurement's size on the way), the noise and inpainting's mask.
 
 #include "philox.cuh"
 #include "separable.cuh"
 
-constexpr unsigned kBridgeStream = 0;
+constexpr unsigned kBridgeStream = 0, kKnownStream = 1;
 
 struct BridgeArgs {
     SeparableMap lift;      // applied to `guidance` if it has taps
     const float* guidance;  // or null
     const float* estimate;
+    const float* start;  // or null
+    const float* known;  // one plane: 1 where the state is reset to `start`; or null
     float* state;
     Steps steps;
     uint64_t seed;
     Extent extent;
 };
 
-extern "C" __global__ void __launch_bounds__(kPlaneThreads) bridge(const BridgeArgs args) {
+extern "C" __global__ void __launch_bounds__(kPlaneThreads, 4) bridge(const BridgeArgs args) {
     const int y = pixel_row(), x = pixel_column();
     const bool inside = args.extent.contains(y, x);
-    const Step step = args.steps.current();
+    Step step = args.steps.current();
+    unsigned stream = kBridgeStream;
+    if (args.known && inside && args.known[args.extent.at(blockIdx.z, y, x)] != 0.0f) {
+        const float known_noise = step.known_noise;
+        step = {};
+        step.next_start = 1.0f, step.noise = known_noise, stream = kKnownStream;
+    }
     PixelNoise noise = {};
-    if (step.noise != 0.0f)
-        noise = PixelNoise::draw(args.seed, kBridgeStream, *args.steps.counter, y, x);
+    if (step.noise != 0.0f) noise = PixelNoise::draw(args.seed, stream, *args.steps.counter, y, x);
 
 #pragma unroll
     for (int colour = 0; colour < kColours; ++colour) {
         const int plane = blockIdx.z * kColours + colour;
         const int64_t at = args.extent.at(plane, y, x);
-        float guidance = 0.0f;
-        if (args.lift.down.taps > 0) {
-            guidance = args.lift.apply(args.guidance, plane);
-        } else if (args.guidance && inside) {
-            guidance = args.guidance[at];
-        }
-        if (inside) {
-            args.state[at] = step.next_estimate * args.estimate[at] +
-                             step.next_state * args.state[at] + step.next_guidance * guidance +
-                             step.noise * noise.at[colour];
-        }
+        const auto read = [&](const float* planes) { return planes && inside ? planes[at] : 0.0f; };
+        const bool lifts = args.lift.down.taps > 0;
+        const float guidance = lifts ? args.lift.apply(args.guidance, plane) : read(args.guidance);
+        const float next = step.next_estimate * read(args.estimate) +
+                           step.next_state * read(args.state) + step.next_start * read(args.start) +
+                           step.next_guidance * guidance + step.noise * noise.at[colour];
+        if (inside) args.state[at] = next;
     }
 }
 

@@ -12,6 +12,7 @@
 
 constexpr int kWarpSize = 32;
 constexpr unsigned kAllLanes = 0xffffffffu;
+constexpr int kGroups = 32;  // of a normalisation
 constexpr float kLog2E = 1.4426950408889634f;
 
 __host__ __device__ constexpr int ceil_div(int value, int divisor) {
@@ -156,4 +157,21 @@ DEVICE void block_sum(float (&values)[Count]) {
     __syncthreads();
 #pragma unroll
     for (int i = 0; i < Count; ++i) values[i] = lane_sum<kWarps>(by_warp[i][lane_index() % kWarps]);
+}
+
+// Spreads a chunk over the eight lanes that hold the same channels: lane `4g + q` gets channel
+// `g`. Each round halves the channels that a lane keeps, so a sum takes 7 shuffles and not 24.
+template <bool Sum>
+DEVICE float scatter_channels(Chunk chunk) {
+#pragma unroll
+    for (int kept = Chunk::kChannels / 2; kept > 0; kept /= 2) {
+        const bool upper = lane_index() & (4 * kept);
+#pragma unroll
+        for (int c = 0; c < kept; ++c) {
+            const float low = chunk.at[c], high = chunk.at[c + kept];
+            chunk.at[c] = upper ? high : low;
+            if (Sum) chunk.at[c] += __shfl_xor_sync(kAllLanes, upper ? low : high, 4 * kept);
+        }
+    }
+    return chunk.at[0];
 }

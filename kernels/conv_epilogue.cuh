@@ -45,36 +45,20 @@ DEVICE bool join_splits(typename Tile::Sums& sums, const ConvArgs& args) {
     return true;
 }
 
-// Spreads a chunk over the eight lanes that hold the same channels: lane `4g + q` gets channel
-// `g`. Each round halves the channels that a lane keeps, so a sum takes 7 shuffles and not 24.
-template <bool Sum>
-DEVICE float scatter_channels(Chunk chunk) {
-#pragma unroll
-    for (int kept = Chunk::kChannels / 2; kept > 0; kept /= 2) {
-        const bool upper = lane_index() & (4 * kept);
-#pragma unroll
-        for (int c = 0; c < kept; ++c) {
-            const float low = chunk.at[c], high = chunk.at[c + kept];
-            chunk.at[c] = upper ? high : low;
-            if (Sum) chunk.at[c] += __shfl_xor_sync(kAllLanes, upper ? low : high, 4 * kept);
-        }
-    }
-    return chunk.at[0];
-}
-
 // Mean and summed squared deviation of a warp's pixels. Sums are taken about the warp's first
 // pixel, so a mean far larger than the spread does not cancel the variance.
-struct WarpMoments {
+struct MomentsOfOutput {
     Chunk pivot, sum = {}, squares = {};
 
-    DEVICE void set_pivot(const Chunk& first) {
+    DEVICE MomentsOfOutput(const ConvArgs&, int, int) {}
+
+    DEVICE void begin(const Chunk& first) {
 #pragma unroll
-        for (int c = 0; c < Chunk::kChannels; ++c) {
+        for (int c = 0; c < Chunk::kChannels; ++c)
             pivot.at[c] = __shfl_sync(kAllLanes, first.at[c], lane_index() % 4);
-        }
     }
 
-    DEVICE void add(const Chunk& value) {
+    DEVICE void add(int, const Chunk& value) {
 #pragma unroll
         for (int c = 0; c < Chunk::kChannels; ++c) {
             const float deviation = value.at[c] - pivot.at[c];
@@ -92,7 +76,15 @@ struct WarpMoments {
     }
 };
 
-template <class Tile, class Window>
+// The backward pass's statistic, which spares the next kernel a whole read of the output.
+struct SumsForNext : GradientSums {
+    DEVICE SumsForNext(const ConvArgs& args, int picture, int channel)
+        : GradientSums(args.next, picture, channel) {}
+    DEVICE void begin(const Chunk&) {}
+    DEVICE float2 finish(float) const { return GradientSums::finish(); }
+};
+
+template <class Tile, class Window, class Statistic>
 DEVICE void write_output(const typename Tile::Sums& sums, const ConvArgs& args,
                          const Place& place) {
     const int top = place.top + Tile::warp_down() * Tile::kWarpRows;
@@ -100,23 +92,22 @@ DEVICE void write_output(const typename Tile::Sums& sums, const ConvArgs& args,
     const float part_pixels = max(min(args.height - top, Tile::kWarpRows), 0) *
                               min(args.width - place.left, Tile::kColumns);
     const int first_channel = place.channel + Tile::warp_across() * Tile::kWarpChannels;
-    if (args.moments && first_channel == 0 && lane_index() == 0)
+    if (args.part_pixels && first_channel == 0 && lane_index() == 0)
         args.part_pixels[part] = part_pixels;
 
-    // The offset of an output pixel in a tensor of 1 / 2^shift of the output's resolution.
-    const auto offset = [&](int y, int x, int shift) {
+    // An output pixel's number in a tensor of 1 / 2^shift of the output's resolution.
+    const auto pixel = [&](int y, int x, int shift) {
         const int row = (place.picture * args.height + y) * Window::kScale + place.phase / 2;
         const int column = x * Window::kScale + place.phase % 2;
-        const int pixel =
-            (row >> shift) * (args.width * Window::kScale >> shift) + (column >> shift);
-        return int64_t{pixel} * args.out_channels;
+        return (row >> shift) * (args.width * Window::kScale >> shift) + (column >> shift);
     };
 
 #pragma unroll
     for (int group = 0; group < Tile::kWarpChannels / 32; ++group) {
         const int channel = first_channel + 32 * group + lane_index() % 4 * Chunk::kChannels;
+        const auto offset = [&](int pixel) { return int64_t{pixel} * args.out_channels + channel; };
         const Chunk bias = Chunk::load(args.bias + channel);
-        WarpMoments moments;
+        Statistic statistic(args, place.picture, channel);
 #pragma unroll
         for (int eighth = 0; eighth < 2 * Tile::kFragmentsDown; ++eighth) {
             const int y = top + 8 * eighth / Tile::kColumns;
@@ -124,24 +115,20 @@ DEVICE void write_output(const typename Tile::Sums& sums, const ConvArgs& args,
             const bool inside = y < args.height && x < args.width;
             Chunk value = bias;
 #pragma unroll
-            for (int c = 0; c < Chunk::kChannels; ++c) {
+            for (int c = 0; c < Chunk::kChannels; ++c)
                 value.at[c] += sums[eighth / 2][4 * group + c / 2].at[eighth % 2 * 2 + c % 2];
-            }
-            if (args.residual && inside) {
-                value.add(Chunk::load(args.residual + offset(y, x, args.residual_shift) + channel));
-            }
+            if (args.residual && inside)
+                value.add(Chunk::load(args.residual + offset(pixel(y, x, args.residual_shift))));
             const uint4 bits = value.pack();
-            if (inside) *reinterpret_cast<uint4*>(args.output + offset(y, x, 0) + channel) = bits;
+            if (inside) *reinterpret_cast<uint4*>(args.output + offset(pixel(y, x, 0))) = bits;
             if (args.moments) {
                 // The statistics are those of the rounded values, which the next layer reads.
                 const Chunk rounded = Chunk::unpack(bits);
-                if (eighth == 0) moments.set_pivot(rounded);
-                if (inside) moments.add(rounded);
+                if (eighth == 0) statistic.begin(rounded);
+                if (inside) statistic.add(pixel(y, x, 0), rounded);
             }
         }
-        if (args.moments) {
-            args.moments[int64_t{part} * args.out_channels + channel + lane_index() / 4] =
-                moments.finish(part_pixels);
-        }
+        if (args.moments)
+            args.moments[offset(part) + lane_index() / 4] = statistic.finish(part_pixels);
     }
 }

@@ -124,8 +124,8 @@ private:
 };
 
 // Adds one step's product to a warp's sums.
-template <class Tile, class Input>
-DEVICE void multiply_step(typename Tile::Sums& sums, uint32_t input, uint32_t weights) {
+template <class Tile, class Input, class Sums>
+DEVICE void multiply_step(Sums& sums, uint32_t input, uint32_t weights) {
 #pragma unroll
     for (int half = 0; half < 2; ++half) {
         FragmentA pixels[Tile::kFragmentsDown];
@@ -141,3 +141,29 @@ DEVICE void multiply_step(typename Tile::Sums& sums, uint32_t input, uint32_t we
         }
     }
 }
+
+// Where the taps of one slab add up: straight in the f32 sums,
+template <class Tile>
+struct ExactSlab {
+    typename Tile::Sums& sums;
+
+    explicit DEVICE ExactSlab(typename Tile::Sums& total) : sums(total) {}
+    DEVICE void finish() {}
+};
+
+// or in f16, moving to f32 after the slab, before the rounding errors can pile up.
+template <class Tile>
+struct FastSlab {
+    HalfAccumulator sums[Tile::kFragmentsDown][Tile::kFragmentsAcross] = {};
+    typename Tile::Sums& total;
+
+    explicit DEVICE FastSlab(typename Tile::Sums& total) : total(total) {}
+
+    DEVICE void finish() {
+#pragma unroll
+        for (int i = 0; i < Tile::kFragmentsDown; ++i) {
+#pragma unroll
+            for (int j = 0; j < Tile::kFragmentsAcross; ++j) sums[i][j].add_to(total[i][j]);
+        }
+    }
+};

@@ -1,6 +1,7 @@
 // A convolution's arguments, and how its work is cut into blocks and warps.
 #pragma once
 
+#include "gradient_sums.cuh"
 #include "tensor_core.cuh"
 
 // The sum over input channels advances a slab at a time; one tap of one slab is a step.
@@ -11,13 +12,16 @@ constexpr int kConvThreads = 128;
 struct ConvArgs {
     Concatenation input;
     Concatenation projected;  // raw input of the 1x1 skip, or no channels
+    Normalised next;          // if it has channels, `output` is the gradient of its result
     const float* affine;      // the normalisation of `input`, or null
     const __half* weights;    // [phase][step][output channel][slab], in fragment order
     const float* bias;
     const __half* residual;  // or null
     __half* output;
-    float2* moments;     // [picture][part][channel]: mean and summed squared deviation, or null
-    float* part_pixels;  // [picture][part]
+    // [picture][part][channel], or null: the gradient sums for `next`, or else the mean and summed
+    // squared deviation of `output`.
+    float2* moments;
+    float* part_pixels;  // [picture][part], or null
     float4* split_sums;  // [split][block][accumulator][thread]
     unsigned* arrivals;  // [block], zero between launches
     int height, width;   // of `input`
@@ -48,6 +52,16 @@ struct ConvTile {
     static DEVICE int warp_down() { return warp_index() / kWarpsAcross; }
     static DEVICE int warp_across() { return warp_index() % kWarpsAcross; }
 };
+
+// src/backend/cuda/conv_tile.rs lists the same tiles, and chooses among them.
+using LargeTile = ConvTile<8, 16, 128, 2, 3, 2>;
+using MediumTile = ConvTile<8, 16, 64, 2, 3, 2>;
+using SmallTile = ConvTile<8, 8, 64, 2, 4, 3>;
+using NarrowTile = ConvTile<8, 16, 32, 4, 3, 3>;
+// Pictures come in powers of two and multiprocessors do not: 256 blocks fill 78% of two waves on 82
+// of them, and 59% on 108. An odd height fills those waves without splitting the sum.
+using SevenRowTile = ConvTile<7, 16, 128, 1, 3, 2>;
+using FiveRowTile = ConvTile<5, 16, 128, 1, 3, 2>;
 
 // Side x Side taps. Doubling a picture and filtering it 3x3 equals four 2x2 filters on the
 // original, one for each phase (row and column parity) of the output.

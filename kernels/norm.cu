@@ -3,7 +3,6 @@
 
 #include "common.cuh"
 
-constexpr int kGroups = 32;
 constexpr float kEpsilon = 1e-5f;
 constexpr int kNormThreads = 256;
 

@@ -44,6 +44,7 @@ extern "C" __global__ void __launch_bounds__(kPlaneThreads) unfold(const UnfoldA
 struct FoldArgs {
     const __half* patches;
     const float* state;  // null: write the folded planes as they are
+    const float* scale;  // [picture], or null
     float* output;
     Steps steps;
     Extent extent;
@@ -96,6 +97,7 @@ extern "C" __global__ void __launch_bounds__(kPlaneThreads) fold(const FoldArgs 
             const Step& step = args.steps.current();
             value = fmaf(step.estimate_network, value, step.estimate_state * args.state[at]);
         }
+        if (args.scale) value *= args.scale[blockIdx.z];
         args.output[at] = args.clamp ? clamp_finite(value) : value;
     }
 }

@@ -29,7 +29,7 @@ DEVICE int pixel_column() {
     return blockIdx.x * kPlaneColumns + threadIdx.x;
 }
 
-// The coefficients of one sampling step; src/plan/op.rs explains them.
+// The coefficients of one sampling step; src/plan/plane_ops.rs explains them.
 struct Step {
     float estimate_state, estimate_network;
     float next_estimate, next_state, next_start, next_guidance;

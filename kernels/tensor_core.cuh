@@ -24,6 +24,16 @@ struct Accumulator {
     float at[4];
 };
 
+// The same lanes as Accumulator, in pairs of halves. GeForce cards add these twice as fast.
+struct HalfAccumulator {
+    uint32_t at[2];
+
+    DEVICE void add_to(Accumulator& sum) const {
+        const float2 upper = unpack_halves(at[0]), lower = unpack_halves(at[1]);
+        sum.at[0] += upper.x, sum.at[1] += upper.y, sum.at[2] += lower.x, sum.at[3] += lower.y;
+    }
+};
+
 DEVICE uint32_t shared_address(const void* pointer) {
     return static_cast<uint32_t>(__cvta_generic_to_shared(pointer));
 }
@@ -56,8 +66,17 @@ DEVICE void mma(Accumulator& sum, const FragmentA& a, uint32_t b0, uint32_t b1) 
         : "r"(a.at[0]), "r"(a.at[1]), "r"(a.at[2]), "r"(a.at[3]), "r"(b0), "r"(b1));
 }
 
+DEVICE void mma(HalfAccumulator& sum, const FragmentA& a, uint32_t b0, uint32_t b1) {
+    asm volatile(
+        "mma.sync.aligned.m16n8k16.row.col.f16.f16.f16.f16 "
+        "{%0, %1}, {%2, %3, %4, %5}, {%6, %7}, {%0, %1};"
+        : "+r"(sum.at[0]), "+r"(sum.at[1])
+        : "r"(a.at[0]), "r"(a.at[1]), "r"(a.at[2]), "r"(a.at[3]), "r"(b0), "r"(b1));
+}
+
 // A 16x16 block of a product: columns 0..7 go to `left`, and 8..15 to `right`.
-DEVICE void mma(Accumulator& left, Accumulator& right, const FragmentA& a, const FragmentsB& b) {
+template <class Sum>
+DEVICE void mma(Sum& left, Sum& right, const FragmentA& a, const FragmentsB& b) {
     mma(left, a, b.at[0], b.at[1]);
     mma(right, a, b.at[2], b.at[3]);
 }

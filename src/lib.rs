@@ -24,10 +24,15 @@
 mod atomic_file;
 mod backend;
 mod batch;
+mod bench;
 mod checkpoint;
 mod cli;
 mod engine;
 mod error;
+#[cfg(fuzzing)]
+#[doc(hidden)]
+#[path = "../tests/fuzz/entries/mod.rs"]
+pub mod fuzz;
 mod model;
 mod named;
 mod operator;
@@ -37,14 +42,20 @@ mod sampler;
 #[cfg(test)]
 #[path = "../tests/internal/mod.rs"]
 mod tests;
+mod text;
 mod unet;
 
+pub use backend::cuda::Precision;
+/// The body of benches/kernels.rs. It is not part of the library's interface.
+#[cfg(feature = "criterion")]
+#[doc(hidden)]
+pub use bench::kernels::register as register_kernel_benchmarks;
 /// The body of the `cddb` binary. It is not part of the library's interface.
 #[doc(hidden)]
 pub use cli::main as command_line;
-pub use engine::{Device, Engine, Options};
+pub use engine::{Device, Engine, Options, degrade};
 pub use error::{Error, ErrorKind, Result};
 pub use model::Model;
-pub use operator::Task;
+pub use operator::{Kernel, Task};
 pub use picture::Picture;
-pub use sampler::{Guidance, Method};
+pub use sampler::{Guidance, Method, Spacing};

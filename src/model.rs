@@ -3,11 +3,11 @@
 use std::fmt;
 use std::path::Path;
 
-use crate::checkpoint::{self, Checkpoint, Source, native};
+use crate::checkpoint::{self, Checkpoint, Settings, Source, native};
 use crate::error::{Error, Result};
 use crate::operator::Task;
 use crate::plan::COLOURS;
-use crate::unet::Architecture;
+use crate::unet::{Architecture, formula};
 
 /// A trained network. It is cheap to clone, and reads its weights only when they are needed, so
 /// its file must not change while it is in use.
@@ -27,10 +27,12 @@ impl Model {
 
     /// The small model for `task` that is built into the library.
     pub fn starter(task: Task) -> Result<Self> {
-        let bytes: &[u8] = match task {
-            Task::Sr4xBicubic | Task::Sr4xPool => {
-                include_bytes!("../weights/sr4x-bicubic.safetensors")
-            }
+        let bytes: &[u8] = match task.family() {
+            Task::Sr4xPool => include_bytes!("../weights/sr4x-pool.safetensors"),
+            Task::Deblur => include_bytes!("../weights/deblur.safetensors"),
+            Task::Jpeg => include_bytes!("../weights/jpeg.safetensors"),
+            Task::Inpaint => include_bytes!("../weights/inpaint.safetensors"),
+            _ => include_bytes!("../weights/sr4x-bicubic.safetensors"),
         };
         Self::new(native::open(&Source::in_memory("the starter model", bytes))?)
     }
@@ -55,6 +57,24 @@ impl Model {
             return Err(Error::model(cause, "use the weights and options of one training run"));
         }
         Ok(Self { checkpoint, architecture })
+    }
+
+    /// An untrained network, for timing and for checking kernels.
+    pub(crate) fn from_formula(architecture: Architecture) -> Self {
+        let tensors = formula::tensors(&architecture, 1);
+        Self { checkpoint: Checkpoint { settings: Settings::published(), tensors }, architecture }
+    }
+
+    /// Tells models apart without reading gigabytes: any training changes the small tensors too.
+    pub(crate) fn fingerprint(&self) -> Result<u32> {
+        const SMALL: usize = 1 << 14;
+        let mut hasher = crc32fast::Hasher::new();
+        for tensor in
+            self.checkpoint.tensors.values().filter(|tensor| tensor.element_count() <= SMALL)
+        {
+            tensor.values()?.iter().for_each(|value| hasher.update(&value.to_le_bytes()));
+        }
+        Ok(hasher.finalize())
     }
 
     pub(crate) fn parameter_count(&self) -> usize {

@@ -1,22 +1,24 @@
-"""The noise schedule that joins a clean picture to its degraded one."""
+"""The noise schedules that join a clean picture to its degraded one."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 INTERVAL = 1000
+TIME = torch.linspace(1e-4, 1, INTERVAL) * INTERVAL
+"""The network's time input at each index."""
 
 
 @dataclass(frozen=True)
 class Bridge:
     """By index n, the state is `(1 - mix) clean + mix start + sigma z`.
 
-    The network sees `time` and predicts `(state - clean) / gamma`.
+    The network predicts `(state - clean) / gamma`.
     """
 
     settings: dict[str, str | float]
-    time: Tensor
     mix: Tensor
     sigma: Tensor
     gamma: Tensor
@@ -29,8 +31,22 @@ def i2sb(beta_max: float) -> Bridge:
     mix = forward / (forward + backward)
     return Bridge(
         settings={"kind": "i2sb", "beta_max": beta_max},
-        time=torch.linspace(1e-4, 1, INTERVAL) * INTERVAL,
         mix=mix.float(),
         sigma=(mix * backward).sqrt().float(),
         gamma=forward.sqrt().float(),
     )
+
+
+def indi(epsilon: float) -> Bridge:
+    t = torch.arange(1, INTERVAL + 1) / INTERVAL
+    return Bridge({"kind": "indi", "epsilon": epsilon}, t, t * epsilon, t.hypot(t * epsilon))
+
+
+def ir_sde(deviation: float) -> Bridge:
+    """Mean reversion on a cosine schedule, until 0.5% of the clean picture is left."""
+    t = torch.arange(INTERVAL + 1).double() / INTERVAL
+    cosine = torch.cos((t + 0.008) / 1.008 * math.pi / 2) ** 2
+    theta = (1 - cosine[1:] / cosine[0]).cumsum(0)
+    kept = 0.005 ** (theta / theta[-1])
+    mix, sigma = (1 - kept).float(), deviation * (1 - kept**2).sqrt().float()
+    return Bridge({"kind": "ir-sde", "deviation": deviation}, mix, sigma, mix.hypot(sigma))

@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from bridges import INTERVAL, Bridge, i2sb
-from degradations import TASKS
-from network import Architecture, UNet
-from optimizer import Optimizer
 from PIL import Image, ImageOps
 from safetensors.torch import load_file, save_file
 from torch import Tensor
+
+from bridges import INTERVAL, TIME, Bridge, i2sb, indi, ir_sde
+from degradations import TASKS, below
+from network import Architecture, UNet
+from optimizer import Optimizer
 
 SAVE_EVERY = 100
 WARM_UP_STEPS = 50
@@ -29,9 +30,14 @@ def parse_arguments() -> argparse.Namespace:
     add("photos", type=Path, help="a folder of photographs, searched recursively")
     add("-o", "--output", type=Path, required=True, help="the .safetensors file to write")
     add("--task", choices=TASKS, default="sr4x-bicubic", help="the degradation to undo")
+    add("--bridge", choices=["i2sb", "indi", "ir-sde"], default="i2sb", help="the schedule")
     add("--beta-max", type=float, default=0.3, help="I2SB's noise level")
+    add("--epsilon", type=float, default=0.01, help="InDI's noise level; 0 is deterministic")
+    add("--deviation", type=float, default=20 / 255, help="IR-SDE's noise, for pixels in [-1, 1]")
+    add("--cond-x1", action="store_true", help="also show the network the degraded picture")
     add("--ot-ode", action="store_true", help="train and sample without the bridge's noise")
     add("--nfe", type=int, default=2, help="the number of steps that cddb takes by default")
+    add("--method", help="the sampler that cddb takes by default, if not the task's")
     add("--channels", type=int, default=32, help="base width, a multiple of 32")
     add("--multipliers", type=int, nargs="+", default=[1, 2, 2], help="width of each level")
     add("--start-from", type=Path, help="a model of the same shape to fine-tune")
@@ -43,7 +49,18 @@ def parse_arguments() -> argparse.Namespace:
     add("--compile", action="store_true", help="use torch.compile")
     add("--device", default="cpu", help="a PyTorch device")
     add("--seed", type=int, default=0, help="fixes the first weights and every batch")
-    return parser.parse_args()
+    options = parser.parse_args()
+    if options.ot_ode and options.bridge != "i2sb":
+        parser.error("--ot-ode is I2SB's; for deterministic InDI, give --epsilon 0")
+    # IR-SDE reverts towards the degraded picture, so its network must see that picture.
+    options.cond_x1 |= options.bridge == "ir-sde"
+    return options
+
+
+def choose_bridge(options: argparse.Namespace) -> Bridge:
+    if options.bridge == "indi":
+        return indi(options.epsilon)
+    return ir_sde(options.deviation) if options.bridge == "ir-sde" else i2sb(options.beta_max)
 
 
 def read_photos(folder: Path, crop: int) -> list[Tensor]:
@@ -61,10 +78,6 @@ def read_photos(folder: Path, crop: int) -> list[Tensor]:
     if not photos:
         raise SystemExit(f"{folder}: no photograph of at least {crop}x{crop} pixels; add some")
     return photos
-
-
-def below(limit: int) -> int:
-    return int(torch.randint(limit, ()))
 
 
 def random_crop(photos: list[Tensor], side: int) -> Tensor:
@@ -89,10 +102,12 @@ def batch_loss(
     target = (state - clean) / bridge.gamma[n]
     weight = torch.ones_like(clean) if degraded.hole is None else degraded.hole.expand_as(clean)
 
+    if options.cond_x1:
+        state = torch.cat([state, degraded.start], dim=1)
     device = torch.device(options.device)
     state = state.to(device, memory_format=torch.channels_last)
     with torch.autocast(device.type, torch.bfloat16, enabled=options.bfloat16):
-        predicted = network(state, bridge.time[index].to(device))
+        predicted = network(state, TIME[index].to(device))
     error = (predicted.float().cpu() - target).square() * weight
     # The root keeps noisy indices, whose error is large and irreducible, from drowning the rest.
     return (error.sum((1, 2, 3)) / weight.sum((1, 2, 3)) + 1e-3).sqrt().mean()
@@ -108,9 +123,10 @@ def write_model(network: UNet, bridge: Bridge, options: argparse.Namespace) -> N
         "t0": 1e-4,
         "t_end": 1.0,
         "ot_ode": options.ot_ode,
-        "cond_x1": False,
+        "cond_x1": options.cond_x1,
         "add_x1_noise": False,
         "nfe": options.nfe,
+        "method": options.method,
     }
     tensors = {name: t.cpu().half().contiguous() for name, t in network.state_dict().items()}
     save_file(tensors, options.output, metadata={"cddb": json.dumps(settings)})
@@ -119,9 +135,10 @@ def write_model(network: UNet, bridge: Bridge, options: argparse.Namespace) -> N
 def main() -> None:
     options = parse_arguments()
     photos = read_photos(options.photos, options.crop)
-    bridge = i2sb(options.beta_max)
+    bridge = choose_bridge(options)
     torch.manual_seed(options.seed)
-    network = UNet(Architecture(channels=options.channels, multipliers=tuple(options.multipliers)))
+    inputs = 6 if options.cond_x1 else 3
+    network = UNet(Architecture(inputs, 3, options.channels, tuple(options.multipliers)))
     if options.start_from:
         network.load_state_dict(load_file(options.start_from))
     network.to(options.device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -3,26 +3,35 @@
 pub mod cpu;
 pub mod cuda;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use rayon::prelude::*;
 
 use crate::error::Result;
 use crate::plan::{Buffer, Plan};
 
-pub trait Backend: Send {
+/// A device. Threads may share it, each with programs of its own.
+pub trait Backend: Send + Sync {
     /// For people: the device's name.
     fn description(&self) -> String;
 
     /// Allocates all that the plan needs. Packed weights stay for later plans.
-    fn load(&mut self, plan: Plan) -> Result<Box<dyn Program>>;
+    fn load(&self, plan: &Plan) -> Result<Box<dyn Program>>;
 
     /// Bytes that a further plan could use, if the device tells.
     fn free_bytes(&self) -> Option<usize>;
 
     /// Bytes that a plan needs apart from its weights.
     fn working_bytes(&self, plan: &Plan) -> usize;
+
+    /// A batch of this many pixels keeps the device busy; more would only cost memory.
+    fn ample_pixels(&self) -> usize;
+
+    /// Whether [`Program::run`] only queues its work.
+    fn is_asynchronous(&self) -> bool;
 }
 
 /// A plan that is ready to run. Only kept buffers may be written and read, as f32 in the order of
@@ -36,20 +45,52 @@ pub trait Program: Send {
     /// Waits for all that was started.
     fn read(&mut self, buffer: Buffer) -> Result<Vec<f32>>;
 
-    /// Whether [`Program::run`] only queues its work.
-    fn is_asynchronous(&self) -> bool;
+    /// Runs one step, and times it by the device's own clock.
+    fn timed_step(&mut self, step: usize) -> Result<Duration>;
+
+    /// Runs one step an operation at a time, and times each part.
+    fn profile(&mut self, step: usize) -> Result<Vec<Timing>>;
 }
 
-/// Adds to `packed` each of `wanted` that it lacks, packing them in parallel.
-fn pack_missing<Source: Send, Packed: Send>(
-    packed: &mut HashMap<u64, Packed>,
-    wanted: impl Iterator<Item = (u64, Source)>,
-    pack: impl Fn(Source) -> Result<Packed> + Sync,
-) -> Result<()> {
-    let mut seen = HashSet::new();
-    let missing: Vec<_> =
-        wanted.filter(|(id, _)| !packed.contains_key(id) && seen.insert(*id)).collect();
-    let fresh = missing.into_par_iter().map(|(id, source)| Ok((id, pack(source)?)));
-    packed.extend(fresh.collect::<Result<Vec<_>>>()?);
-    Ok(())
+pub struct Timing {
+    /// An index into the plan's operations; one past the end for the backend's own work.
+    pub op: usize,
+    pub kernel: &'static str,
+    pub time: Duration,
+}
+
+/// Packed weights by their filter's id.
+type Filters<Packed> = HashMap<u64, Arc<Packed>>;
+
+/// Everything that a device has packed.
+struct FilterCache<Packed>(Mutex<Filters<Packed>>);
+
+impl<Packed: Send + Sync> FilterCache<Packed> {
+    fn new() -> Self {
+        Self(Mutex::default())
+    }
+
+    /// The packed form of each of `wanted`. Those that are new are packed in parallel.
+    fn get<Source: Send>(
+        &self,
+        wanted: impl Iterator<Item = (u64, Source)>,
+        pack: impl Fn(Source) -> Result<Packed> + Sync,
+    ) -> Result<Filters<Packed>> {
+        let wanted: HashMap<_, _> = wanted.collect();
+        if wanted.is_empty() {
+            return Ok(Filters::new());
+        }
+        let mut packed = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let find = |(id, source)| {
+            Ok((id, packed.get(&id).cloned().map_or_else(|| pack(source).map(Arc::new), Ok)?))
+        };
+        let found: Filters<Packed> = wanted.into_par_iter().map(find).collect::<Result<_>>()?;
+        packed.extend(found.clone());
+        Ok(found)
+    }
+}
+
+fn with_constants<P: Program>(mut program: P, plan: &Plan) -> Result<P> {
+    plan.constants().iter().try_for_each(|(buffer, values)| program.write(*buffer, values))?;
+    Ok(program)
 }

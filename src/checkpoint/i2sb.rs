@@ -21,7 +21,7 @@ pub fn open(weights: &Source) -> Result<Checkpoint> {
 }
 
 /// The moving average, which I2SB samples with. It is a bare list in the order of `net`'s names.
-fn averaged_weights(archive: &Archive) -> Result<Tensors> {
+pub(super) fn averaged_weights(archive: &Archive) -> Result<Tensors> {
     let lacks = |key: &str| {
         let cause = format!("it is not an I2SB checkpoint: it has no `{key}`");
         Error::model(cause, "give an I2SB folder, or a file written by `cddb convert`")
@@ -49,7 +49,10 @@ fn read_settings(path: &Path) -> Result<Settings> {
     if source.length() > MAX_OPTIONS_BYTES {
         return Err(damaged("it is over 1 MiB"));
     }
-    let pickle = Pickle::parse(&source.read(0..source.length())?)?;
+    parse_settings(&Pickle::parse(&source.read(0..source.length())?)?)
+}
+
+pub(super) fn parse_settings(pickle: &Pickle) -> Result<Settings> {
     let options = Namespace(pickle.root().state().unwrap_or(pickle.root()));
     Settings {
         task: options.required("corrupt", Value::text)?.to_owned(),
@@ -62,6 +65,7 @@ fn read_settings(path: &Path) -> Result<Settings> {
         cond_x1: options.flag("cond_x1")?,
         add_x1_noise: options.flag("add_x1_noise")?,
         nfe: None,
+        method: None,
     }
     .checked()
 }

@@ -1,5 +1,9 @@
 //! Model files: I2SB's folders, and cddb's own safetensors file.
 
+#[cfg(fuzzing)]
+#[path = "../../tests/fuzz/entries/checkpoint.rs"]
+pub mod fuzz;
+
 mod i2sb;
 pub mod native;
 mod pickle;

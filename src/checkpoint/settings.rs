@@ -10,6 +10,8 @@ const MAX_INTERVAL: usize = 100_000;
 #[serde(tag = "kind", rename_all = "kebab-case")]
 pub enum BridgeKind {
     I2sb { beta_max: f64 },
+    Indi { epsilon: f64 },
+    IrSde { deviation: f64 },
 }
 
 /// Serialised into model files, so a field keeps its name and meaning for ever; a new one needs a
@@ -27,13 +29,33 @@ pub struct Settings {
     pub add_x1_noise: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub nfe: Option<usize>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub method: Option<String>,
 }
 
 impl Settings {
+    /// Those of the published `sr4x-bicubic` checkpoint.
+    pub fn published() -> Self {
+        Self {
+            task: "sr4x-bicubic".into(),
+            image_size: 256,
+            bridge: BridgeKind::I2sb { beta_max: 0.3 },
+            interval: 1000,
+            t0: 1e-4,
+            t_end: 1.0,
+            ot_ode: false,
+            cond_x1: false,
+            add_x1_noise: false,
+            nfe: None,
+            method: None,
+        }
+    }
     pub(super) fn checked(self) -> Result<Self> {
         let positive = |value: f64| value.is_finite() && value > 0.0;
         let bridge_is_sound = match self.bridge {
             BridgeKind::I2sb { beta_max } => positive(beta_max),
+            BridgeKind::Indi { epsilon } => epsilon == 0.0 || positive(epsilon),
+            BridgeKind::IrSde { deviation } => positive(deviation),
         };
         let interval_is_sound =
             (2..=MAX_INTERVAL).contains(&self.interval) && self.interval.is_multiple_of(2);

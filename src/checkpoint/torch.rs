@@ -67,6 +67,13 @@ impl Archive {
         Ok(Self { source: source.clone(), members, pickle })
     }
 
+    /// A pickle whose tensors all lie in one storage, `0`, which is `source`.
+    #[cfg(fuzzing)]
+    pub fn with_one_storage(pickle: Pickle, source: Source) -> Self {
+        let storage = Member { bytes: 0..source.length(), checksum: 0 };
+        Self { members: HashMap::from([("data/0".into(), storage)]), source, pickle }
+    }
+
     pub fn root(&self) -> Value<'_> {
         self.pickle.root()
     }

@@ -1,17 +1,18 @@
 //! The arguments that several commands share.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::report::say;
-use crate::error::{Error, Result, printable};
-use crate::{Device, Guidance, Method, Model, Options, Task};
+use super::report::warn;
+use crate::engine::Devices;
+use crate::error::{Error, Result};
+use crate::{Guidance, Kernel, Method, Model, Options, Precision, Spacing, Task};
 
 /// Parses one of `names`, and lists them in the help.
-pub fn one_of<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+fn one_of<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
 where
     T: FromStr<Err = Error> + Clone + Send + Sync + 'static,
 {
@@ -19,26 +20,46 @@ where
 }
 
 #[derive(Args)]
-pub struct Files {
-    /// Picture files, or folders of them
-    #[arg(required = true, value_name = "INPUT")]
-    pub inputs: Vec<PathBuf>,
-    /// A picture's name for one input file; otherwise a folder that mirrors the inputs, as PNG
-    #[arg(short, long, value_name = "OUT")]
-    pub output: PathBuf,
-    /// Print a line of JSON for each picture on standard output
+#[command(next_help_heading = "Task")]
+pub struct TaskArguments {
+    /// The degradation [default: the model's, else sr4x-bicubic]
+    #[arg(long, value_parser = one_of::<Task>(Task::NAMES))]
+    pub task: Option<Task>,
+    /// For deblur: gaussian:SIGMA, box:N, or a picture or text file of the point-spread function
     #[arg(long)]
-    pub json: bool,
+    kernel: Option<PathBuf>,
+    /// The deviation of the measurement's noise, with white at 1
+    #[arg(long, default_value_t = 0.0, value_name = "S")]
+    noise_sigma: f32,
+    /// The seed of the noise
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+}
+
+impl TaskArguments {
+    pub fn options(&self) -> Result<Options> {
+        let kernel =
+            |name: &Path| match name.to_str().filter(|text| text.contains(':') && !name.exists()) {
+                Some(formula) => formula.parse(),
+                None => Kernel::open(name),
+            };
+        let kernel = self.kernel.as_deref().map(kernel).transpose()?;
+        Ok(Options {
+            task: self.task,
+            kernel,
+            noise_sigma: self.noise_sigma,
+            seed: self.seed,
+            ..Options::default()
+        })
+    }
 }
 
 #[derive(Args)]
+#[command(next_help_heading = "Sampling")]
 pub struct Sampling {
     /// An I2SB folder, a .pt or a .safetensors [default: the starter model for the task]
     #[arg(long)]
-    model: Option<PathBuf>,
-    /// The degradation to undo [default: the model's, else sr4x-bicubic]
-    #[arg(long, value_parser = one_of::<Task>(Task::NAMES))]
-    task: Option<Task>,
+    pub model: Option<PathBuf>,
     /// The sampler [default: what suits the task]
     #[arg(long, value_parser = one_of::<Method>(Method::NAMES))]
     method: Option<Method>,
@@ -48,58 +69,74 @@ pub struct Sampling {
     /// The number of steps [default: the model's own, else 20]
     #[arg(long)]
     nfe: Option<usize>,
+    /// Where the steps fall
+    #[arg(long, default_value_t, value_parser = one_of::<Spacing>(Spacing::NAMES))]
+    spacing: Spacing,
     /// The strength of the guidance
     #[arg(long, default_value_t = 1.0)]
     step_size: f32,
-    /// The seed of the noise
-    #[arg(long, default_value_t = 0)]
-    seed: u64,
+    /// Consistency steps on each clean estimate
+    #[arg(long, default_value_t = 1, value_name = "K")]
+    gradient_steps: usize,
     /// Leave out the bridge's noise
     #[arg(long)]
     ot_ode: bool,
     /// Do not clamp the clean estimates
     #[arg(long)]
     no_clip_denoise: bool,
-    /// auto, cpu, cuda or cuda:N
-    #[arg(long, default_value_t = Device::Auto)]
-    device: Device,
-    /// Pictures that go through the network together [default: from free memory]
-    #[arg(long)]
-    batch_size: Option<usize>,
+    #[command(flatten)]
+    task: TaskArguments,
+    /// auto, cpu, cuda (every card), or cards as in cuda:0,1
+    #[arg(long, default_value = "auto", help_heading = "Device")]
+    pub device: Devices,
+    /// How a card adds up products; fast doubles the tensor peak of GeForce cards
+    #[arg(long, default_value_t, value_parser = one_of::<Precision>(Precision::NAMES), help_heading = "Device")]
+    precision: Precision,
     /// Threads of the CPU backend [default: all cores]
-    #[arg(long)]
+    #[arg(long, help_heading = "Device")]
     threads: Option<usize>,
 }
 
 impl Sampling {
-    /// Opens the model, and warns if it was trained for another task.
+    /// Opens the model, and warns if it does not suit the task.
     pub fn model(&self) -> Result<Model> {
         let model = match &self.model {
             Some(path) => Model::load(path)?,
-            None => Model::starter(self.task.unwrap_or(Task::Sr4xBicubic))?,
+            None => Model::starter(self.task.task.unwrap_or(Task::Sr4xBicubic))?,
         };
-        if let Some(task) = self.task.filter(|&task| model.task() != Some(task)) {
-            let trained = printable(&model.checkpoint.settings.task);
-            say(format_args!(
-                "warning: the model was trained for {trained}, not {task}; expect worse results"
+        if let Some(task) =
+            self.task.task.filter(|&task| !model.task().is_some_and(|own| own.covers(task)))
+        {
+            warn(format_args!(
+                "the model was trained for {}, not {task}; expect worse results",
+                model.checkpoint.settings.task
+            ));
+        }
+        if let Some(blur) = [model.task(), self.task.task]
+            .into_iter()
+            .flatten()
+            .find(|task| task.is_published_blur())
+        {
+            warn(format_args!(
+                "{blur} is not a convolution: it suits only pictures from `cddb degrade --task {blur}`"
             ));
         }
         Ok(model)
     }
 
-    pub fn options(&self) -> Options {
-        Options {
-            task: self.task,
+    pub fn options(&self) -> Result<Options> {
+        Ok(Options {
             method: self.method,
             guidance: self.guidance,
             nfe: self.nfe,
+            spacing: self.spacing,
             step_size: self.step_size,
-            seed: self.seed,
+            gradient_steps: self.gradient_steps,
             ot_ode: self.ot_ode,
             clip_denoise: !self.no_clip_denoise,
-            device: self.device,
-            batch_size: self.batch_size,
+            precision: self.precision,
             threads: self.threads,
-        }
+            ..self.task.options()?
+        })
     }
 }

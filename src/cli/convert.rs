@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use serde_json::json;
 
 use super::report::{emit, say};
-use crate::error::printable;
+
 use crate::{Error, Model, Result};
 
 #[derive(clap::Args)]
@@ -32,7 +32,7 @@ pub fn run(Arguments { checkpoint, output, json }: &Arguments) -> Result<ExitCod
 
     let (name, settings, parameters) =
         (output.to_string_lossy(), &model.checkpoint.settings, model.parameter_count());
-    say(printable(&format!("wrote {name}: {}, {parameters} parameters", settings.task)));
+    say(format_args!("wrote {name}: {}, {parameters} parameters", settings.task));
     if *json {
         emit(
             json!({"output": name, "parameters": parameters, "network": model.architecture, "settings": settings}),

@@ -3,29 +3,37 @@
 use std::process::ExitCode;
 use std::time::Instant;
 
-use super::arguments::{Files, one_of};
-use super::report::Report;
-use crate::batch::{self, Observer};
-use crate::{Picture, Result, Task};
+use serde_json::json;
+
+use super::arguments::TaskArguments;
+use super::files::{Files, Run};
+use crate::batch::{Observer, Outcome};
+use crate::engine::Degrader;
+use crate::picture::Format;
+use crate::{Result, Task};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
     files: Files,
-    /// The degradation to apply
-    #[arg(long, default_value_t = Task::Sr4xBicubic, value_parser = one_of::<Task>(Task::NAMES))]
-    task: Task,
+    #[command(flatten)]
+    task: TaskArguments,
 }
 
 pub fn run(Arguments { files, task }: &Arguments) -> Result<ExitCode> {
-    let jobs = batch::list_jobs(&files.inputs, &files.output)?;
-    let mut report = Report::new(jobs.len(), 1, files.json);
+    let (options, task) = (task.options()?, task.task.unwrap_or(Task::Sr4xBicubic));
+    let degrader = Degrader::new(&options, files.quality)?;
+    let only_format = (task == Task::Jpeg).then_some(Format::Jpeg);
+    let Run { jobs, report, .. } =
+        files.start(task, &options, json!({"command": "degrade"}), only_format)?;
     for job in &jobs {
         let began = Instant::now();
-        let saved =
-            Picture::open(&job.input).and_then(|clean| task.degrade(&clean)?.save(&job.output));
-        report
-            .ended(job, saved.map(|()| began.elapsed()).map_err(|error| error.in_file(&job.input)));
+        let saved = job.open(1).and_then(|clean| {
+            degrader.degrade(&clean)?.save_with_quality(&job.output, files.quality)
+        });
+        report.advanced(1.0);
+        let outcome = saved.map(|()| Outcome { time: began.elapsed(), residual: None });
+        report.ended(job, outcome.map_err(|error| error.in_file(&job.input)));
     }
     Ok(report.finish("degraded"))
 }

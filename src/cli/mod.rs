@@ -1,8 +1,11 @@
 //! The `cddb` command: arguments in, library calls, text out.
 
 mod arguments;
+mod bench;
 mod convert;
 mod degrade;
+mod doctor;
+mod files;
 mod report;
 mod restore;
 
@@ -24,6 +27,10 @@ enum Command {
     Degrade(degrade::Arguments),
     /// Write a checkpoint as one safetensors file that carries its own settings
     Convert(convert::Arguments),
+    /// Measure latency and throughput, or count what a step costs on a card
+    Bench(bench::Arguments),
+    /// Show what was found, and check every kernel on each card against the CPU
+    Doctor(doctor::Arguments),
 }
 
 /// Runs the process's arguments as a command.
@@ -32,6 +39,8 @@ pub fn main() -> ExitCode {
         Command::Restore(arguments) => restore::run(&arguments),
         Command::Degrade(arguments) => degrade::run(&arguments),
         Command::Convert(arguments) => convert::run(&arguments),
+        Command::Bench(arguments) => bench::run(&arguments),
+        Command::Doctor(arguments) => doctor::run(&arguments),
     };
     outcome.unwrap_or_else(|error| {
         report::say(format_args!("error: {error}"));

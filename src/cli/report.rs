@@ -3,20 +3,27 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressState, ProgressStyle};
 use serde_json::json;
 
-use crate::batch::{Job, Observer};
-use crate::error::Result;
+use crate::batch::{Job, Observer, Outcome};
+use crate::error::{Error, Result, printable};
+
+/// The bar counts this many ticks for a picture.
+const TICKS: f64 = 1e9;
 
 /// A line on standard error. A closed pipe there must not end a night's work.
 pub fn say(message: impl Display) {
-    let _ = writeln!(io::stderr(), "{message}");
+    let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
 }
 
-/// A line on standard output, for programs.
+pub fn warn(message: impl Display) {
+    say(format_args!("warning: {message}"));
+}
+
+/// A line on standard output.
 pub fn emit(line: impl Display) {
     let _ = writeln!(io::stdout(), "{line}");
 }
@@ -25,47 +32,67 @@ pub struct Report {
     /// Hidden unless standard error is a terminal.
     bar: ProgressBar,
     json: bool,
-    steps_per_picture: usize,
     pictures: usize,
-    written: usize,
-    failed: usize,
+    skipped: usize,
+    passed_over: usize,
+    written: AtomicUsize,
+    failed: AtomicUsize,
 }
 
 impl Report {
-    pub fn new(pictures: usize, steps_per_picture: usize, json: bool) -> Self {
-        let style = ProgressStyle::with_template("{wide_bar} {msg}, {eta} left")
+    pub fn new(pictures: usize, skipped: usize, passed_over: usize, json: bool) -> Self {
+        let rate = |state: &ProgressState, out: &mut dyn std::fmt::Write| {
+            _ = write!(out, "{:.2}", state.per_sec() / TICKS)
+        };
+        let style = ProgressStyle::with_template("{wide_bar} {msg}, {rate} pictures/s, {eta} left")
             .expect("the template is valid");
-        let bar = ProgressBar::new((pictures * steps_per_picture) as u64).with_style(style);
-        bar.set_message(format!("0/{pictures}"));
-        Self { bar, json, steps_per_picture, pictures, written: 0, failed: 0 }
+        let bar = ProgressBar::new(pictures as u64 * TICKS as u64)
+            .with_style(style.with_key("rate", rate));
+        let bar = bar.with_message(format!("0/{pictures}"));
+        Self { bar, json, pictures, skipped, passed_over, written: 0.into(), failed: 0.into() }
+    }
+
+    pub fn folder_failed(&self, error: &Error) {
+        self.failed.fetch_add(1, Relaxed);
+        say(format_args!("error: {error}"));
     }
 
     /// `verb` is in the past tense.
     pub fn finish(self, verb: &str) -> ExitCode {
         self.bar.finish_and_clear();
+        let (written, failed) = (self.written.into_inner(), self.failed.into_inner());
+        let counts = [
+            (failed, "failed"),
+            (self.pictures.saturating_sub(written + failed), "not reached (run it again to go on)"),
+            (self.skipped, "finished before"),
+            (self.passed_over, "passed over as not pictures"),
+        ];
+        let notes: String = counts
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .map(|(count, what)| format!("; {count} {what}"))
+            .collect();
         let (seconds, plural) =
-            (self.bar.elapsed().as_secs_f64(), if self.written == 1 { "" } else { "s" });
-        let failures =
-            if self.failed > 0 { format!("; {} failed", self.failed) } else { String::new() };
-        say(format_args!("{verb} {} picture{plural} in {seconds:.1} s{failures}", self.written));
-        if self.failed > 0 { ExitCode::FAILURE } else { ExitCode::SUCCESS }
+            (self.bar.elapsed().as_secs_f64(), if written == 1 { "" } else { "s" });
+        say(format_args!("{verb} {written} picture{plural} in {seconds:.1} s{notes}"));
+        if failed > 0 { ExitCode::FAILURE } else { ExitCode::SUCCESS }
     }
 }
 
 impl Observer for Report {
-    fn stepped(&mut self, pictures: usize) {
-        self.bar.inc(pictures as u64);
+    fn advanced(&self, pictures: f64) {
+        self.bar.inc((pictures * TICKS) as u64);
     }
 
-    fn ended(&mut self, job: &Job, outcome: Result<Duration>) {
+    fn ended(&self, job: &Job, outcome: Result<Outcome>) {
         let input = job.input.to_string_lossy();
         let line = match outcome {
-            Ok(time) => {
-                self.written += 1;
-                json!({"input": input, "output": job.output.to_string_lossy(), "seconds": time.as_secs_f64()})
+            Ok(Outcome { time, residual }) => {
+                self.written.fetch_add(1, Relaxed);
+                json!({"input": input, "output": job.output.to_string_lossy(), "seconds": time.as_secs_f64(), "residual": residual})
             }
             Err(error) => {
-                self.failed += 1;
+                self.failed.fetch_add(1, Relaxed);
                 self.bar.suspend(|| say(format_args!("error: {error}")));
                 json!({"input": input, "error": error.to_string()})
             }
@@ -73,8 +100,19 @@ impl Observer for Report {
         if self.json {
             self.bar.suspend(|| emit(line));
         }
-        let ended = self.written + self.failed;
-        self.bar.set_position(self.bar.position().max((ended * self.steps_per_picture) as u64));
-        self.bar.set_message(format!("{ended}/{}", self.pictures));
+        self.bar.set_message(format!(
+            "{}/{}",
+            self.written.load(Relaxed) + self.failed.load(Relaxed),
+            self.pictures
+        ));
+    }
+
+    fn device_failed(&self, device: &str, error: &Error) {
+        self.bar.suspend(|| {
+            warn(format_args!(
+                "{device} failed, and its work goes to the others: {}",
+                error.cause()
+            ))
+        });
     }
 }

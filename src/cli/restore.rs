@@ -1,10 +1,16 @@
 //! `cddb restore`.
 
 use std::process::ExitCode;
+use std::sync::Arc;
 
-use super::arguments::{Files, Sampling};
-use super::report::{Report, say};
-use crate::{Engine, Result, batch};
+use serde_json::{Value, json};
+
+use super::arguments::Sampling;
+use super::files::{Files, Run};
+use super::report::say;
+use crate::batch::Pipeline;
+use crate::engine::{Batching, Opened, Restorer};
+use crate::{Model, Options, Precision, Result};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -12,16 +18,65 @@ pub struct Arguments {
     files: Files,
     #[command(flatten)]
     sampling: Sampling,
+    /// Pictures or tiles that go through the network together [default: from free memory]
+    #[arg(long, help_heading = "Device")]
+    batch_size: Option<usize>,
+    /// The side of the tiles that the network sees, a multiple of 16 [default: the model's size]
+    #[arg(long, help_heading = "Sampling")]
+    tile: Option<usize>,
+    /// The least overlap of tiles [default: an eighth of a tile]
+    #[arg(long, help_heading = "Sampling")]
+    overlap: Option<usize>,
 }
 
-pub fn run(Arguments { files, sampling }: &Arguments) -> Result<ExitCode> {
-    let jobs = batch::list_jobs(&files.inputs, &files.output)?;
-    let mut engine = Engine::new(&sampling.model()?, &sampling.options())?;
-    let (task, method, nfe) = (engine.task(), engine.sampler().method, engine.sampler().nfe);
-    say(format_args!("{task} by {method}, NFE {nfe}, on {}", engine.device_description()));
+pub fn run(
+    &Arguments { ref files, ref sampling, batch_size, tile, overlap }: &Arguments,
+) -> Result<ExitCode> {
+    let options = Options { batch_size, tile, overlap, ..sampling.options()? };
+    let model = sampling.model()?;
+    let restorer = Arc::new(Restorer::new(&model, &options, options.host()?)?);
+    let (task, sampler) = (restorer.degradation.task, &restorer.sampler);
+    let Run { jobs, has_company, report } =
+        files.start(task, &options, settings(&model, &restorer, options.precision)?, None)?;
+    if jobs.is_empty() {
+        return Ok(report.finish("restored"));
+    }
 
-    let mut report = Report::new(jobs.len(), nfe, files.json);
-    let outcome = batch::restore(&mut engine, &jobs, &mut report);
+    let Opened { backends, description } =
+        sampling.device.open(&restorer.host, options.precision, jobs.len())?;
+    say(format_args!("{task} by {}, NFE {}, on {description}", sampler.method, sampler.nfe));
+    let pipeline = Pipeline {
+        restorer: &restorer,
+        backends: &backends,
+        batching: Batching { size: batch_size, steady: has_company || batch_size.is_some() },
+        quality: files.quality,
+        measures_residuals: files.json,
+        observer: &report,
+    };
+    let outcome = pipeline.run(&jobs);
     let code = report.finish("restored");
     outcome.map(|()| code)
+}
+
+/// The device and the batch size are left out, since they change only the last bits.
+fn settings(
+    model: &Model,
+    Restorer { sampler, tile, .. }: &Restorer,
+    precision: Precision,
+) -> Result<Value> {
+    Ok(json!({
+        "command": "restore",
+        "model": format!("{:08x}", model.fingerprint()?),
+        "method": sampler.method.to_string(),
+        "guidance": sampler.guidance.to_string(),
+        "nfe": sampler.nfe,
+        "spacing": sampler.spacing.to_string(),
+        "step_size": (sampler.step_size as f32).to_string(),
+        "gradient_steps": sampler.gradient_steps,
+        "ot_ode": sampler.ot_ode,
+        "clip_denoise": sampler.clamp,
+        "precision": precision.to_string(),
+        "tile": tile.side,
+        "overlap": tile.overlap,
+    }))
 }

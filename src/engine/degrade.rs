@@ -1,36 +1,93 @@
-//! Applying a task's operator to a clean picture.
+//! Applying a task's operator to clean pictures.
 
-use crate::backend::Backend;
+use super::Options;
+use crate::backend::Program;
 use crate::backend::cpu::Cpu;
 use crate::error::{Error, Result};
-use crate::operator::{self, Task};
-use crate::picture::Picture;
+use crate::operator::{Degradation, Frame, Task};
+use crate::picture::{Format, Picture};
+use crate::plan::noise::{self, Stream};
 use crate::plan::{Plan, Shape, Step};
 
-impl Task {
-    /// The measurement of `clean`, computed on the CPU. Super-resolution first drops up to three
-    /// rows at the bottom and columns at the right, to reach a multiple of four.
-    pub fn degrade(self, clean: &Picture) -> Result<Picture> {
+/// The measurement of `clean` under the task, kernel, noise and seed of `options`; the default task
+/// is [`Task::Sr4xBicubic`]. It is computed on the CPU.
+///
+/// Super-resolution first drops up to three rows at the bottom and columns at the right, to reach a
+/// multiple of four. A hole becomes white. [`Task::Jpeg`] makes a real JPEG file of quality 10.
+pub fn degrade(clean: &Picture, options: &Options) -> Result<Picture> {
+    Degrader::new(options, None)?.degrade(clean)
+}
+
+pub struct Degrader {
+    degradation: Degradation,
+    host: Cpu,
+    seed: u64,
+    jpeg_quality: u8,
+}
+
+impl Degrader {
+    pub fn new(options: &Options, jpeg_quality: Option<u8>) -> Result<Self> {
+        let degradation = options.degradation_for(options.task.unwrap_or(Task::Sr4xBicubic))?;
+        Ok(Self {
+            degradation,
+            host: options.host()?,
+            seed: options.seed,
+            jpeg_quality: jpeg_quality.unwrap_or(10),
+        })
+    }
+
+    pub fn degrade(&self, clean: &Picture) -> Result<Picture> {
+        let task = self.degradation.task;
         let [height, width] =
-            [clean.height(), clean.width()].map(|size| size - size % self.scale());
+            [clean.height(), clean.width()].map(|size| size - size % task.scale());
         if height == 0 || width == 0 {
-            let cause = format!("{}x{} is too small for {self}", clean.width(), clean.height());
+            let cause = format!("{}x{} is too small for {task}", clean.width(), clean.height());
             return Err(Error::picture(
                 cause,
-                format!("give at least {0}x{0} pixels", self.scale()),
+                format!("give at least {0}x{0} pixels", task.scale()),
             ));
         }
-        let planes = clean.planes().chunks(clean.width() * clean.height());
-        let rows = planes.flat_map(|plane| plane.chunks(clean.width()).take(height));
-        let cropped: Vec<f32> = rows.flat_map(|row| &row[..width]).copied().collect();
+        self.degradation.check_size(height, width)?;
+        let clean = clean.cropped(width, height).without_hidden_colour();
+        let known = self.degradation.known(&clean)?;
 
+        let shape = Shape::rgb(1, height / task.scale(), width / task.scale());
+        let mut planes = if known.is_some() || task == Task::Jpeg {
+            clean.planes().to_vec()
+        } else {
+            self.measure(&clean)?
+        };
+        let deviation = 2.0 * self.degradation.noise_sigma as f32;
+        if deviation > 0.0 {
+            noise::for_each(
+                &mut planes,
+                shape,
+                self.seed,
+                Stream::Measurement,
+                0,
+                |value, draw, _| *value += deviation * draw,
+            );
+        }
+        for (value, &known) in planes.iter_mut().zip(known.iter().flatten().cycle()) {
+            *value = if known == 0.0 { 1.0 } else { *value };
+        }
+
+        let degraded = clean.changed(shape.width, shape.height, planes);
+        if task == Task::Jpeg {
+            return Picture::decode(&degraded.encode(Format::Jpeg, Some(self.jpeg_quality))?);
+        }
+        Ok(degraded.with_known(known.filter(|_| task.takes_mask())))
+    }
+
+    fn measure(&self, clean: &Picture) -> Result<Vec<f32>> {
+        let frame = Frame::sized(clean.height(), clean.width());
         let mut plan = Plan::new(vec![Step::default()]);
-        let x = plan.kept_planes(Shape::rgb(1, height, width));
-        let y = operator::for_task(self, height, width).measure(&mut plan, x);
+        let x = plan.kept_planes(frame.shape(1));
+        let y = self.degradation.operator(&frame, None).measure(&mut plan, x);
         plan.keep(y);
-        let mut program = Cpu::new(None)?.load(plan)?;
-        program.write(x, &cropped)?;
+        let mut program = self.host.load_on_host(&plan)?;
+        program.write(x, clean.planes())?;
         program.run(0..1)?;
-        Ok(Picture::from_planes(y.shape.width, y.shape.height, program.read(y)?))
+        program.read(y)
     }
 }

@@ -1,15 +1,17 @@
 //! What users may choose about a restoration.
 
+use super::Device;
+use crate::backend::cpu::Cpu;
+use crate::backend::cuda::Precision;
 use crate::error::{Error, Result};
 use crate::model::Model;
-use crate::operator::Task;
-use crate::sampler::{Guidance, Method, Sampler};
-
-use super::Device;
+use crate::operator::{Degradation, Kernel, Task};
+use crate::sampler::{Guidance, Method, Sampler, Spacing};
 
 const DEFAULT_NFE: usize = 20;
 const MAX_BATCH_SIZE: usize = 4096;
 const MAX_THREADS: usize = 1024;
+const MAX_GRADIENT_STEPS: usize = 100;
 
 /// Start from [`Options::default`] and change the fields that you need.
 #[derive(Clone, Debug)]
@@ -17,14 +19,22 @@ const MAX_THREADS: usize = 1024;
 pub struct Options {
     /// Default: the model's task.
     pub task: Option<Task>,
-    /// Default: what suits the task.
+    /// The blur that [`Task::Deblur`] undoes.
+    pub kernel: Option<Kernel>,
+    /// The deviation of the measurement's noise, with white at 1. Guidance is damped to match.
+    pub noise_sigma: f32,
+    /// Default: the model's own, else what suits the task.
     pub method: Option<Method>,
     /// Default: [`Guidance::Pinv`].
     pub guidance: Guidance,
     /// The number of steps, each one evaluation of the network. Default: the model's own, else 20.
     pub nfe: Option<usize>,
+    /// Default: [`Spacing::Uniform`].
+    pub spacing: Spacing,
     /// The strength of the guidance. Default: 1.
     pub step_size: f32,
+    /// Consistency steps on each clean estimate. Default: 1.
+    pub gradient_steps: usize,
     /// The same seed gives a picture the same noise on every device and in every batch.
     pub seed: u64,
     /// Leaves out the bridge's noise, as a model trained without it always does.
@@ -33,7 +43,13 @@ pub struct Options {
     pub clip_denoise: bool,
     /// Default: [`Device::Auto`].
     pub device: Device,
-    /// The most pictures that go through the network together. Default: from free memory.
+    /// How a card adds up products. Default: [`Precision::Accurate`].
+    pub precision: Precision,
+    /// The side of the tiles that the network sees, a multiple of 16. Default: the model's size.
+    pub tile: Option<usize>,
+    /// The least overlap of neighbouring tiles. Default: an eighth of a tile, and at least 16.
+    pub overlap: Option<usize>,
+    /// The most pictures or tiles that go through the network together. Default: from free memory.
     pub batch_size: Option<usize>,
     /// The CPU backend's threads. Default: one for each core.
     pub threads: Option<usize>,
@@ -43,6 +59,13 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             task: None,
+            kernel: None,
+            noise_sigma: 0.0,
+            spacing: Spacing::default(),
+            gradient_steps: 1,
+            precision: Precision::default(),
+            tile: None,
+            overlap: None,
             method: None,
             guidance: Guidance::default(),
             nfe: None,
@@ -68,20 +91,46 @@ impl Options {
         })
     }
 
-    /// Checks every option, and fills the gaps from the model.
-    pub(super) fn sampler_for(&self, model: &Model) -> Result<Sampler> {
+    pub(crate) fn host(&self) -> Result<Cpu> {
+        check_count("number of threads", self.threads, MAX_THREADS)?;
+        Cpu::new(self.threads)
+    }
+
+    pub(super) fn degradation_for(&self, task: Task) -> Result<Degradation> {
+        Degradation::new(task, self.kernel.clone(), self.noise_sigma.into())
+    }
+
+    /// Checks the options on sampling, and fills the gaps from the model.
+    pub(super) fn sampler_for(&self, model: &Model, task: Task) -> Result<Sampler> {
         let settings = model.checkpoint.settings.clone();
         check_count("nfe", self.nfe, settings.interval)?;
         check_count("batch size", self.batch_size, MAX_BATCH_SIZE)?;
-        check_count("number of threads", self.threads, MAX_THREADS)?;
+        check_count("number of gradient steps", Some(self.gradient_steps), MAX_GRADIENT_STEPS)?;
         if !(self.step_size.is_finite() && self.step_size >= 0.0) {
             return Err(Error::options(
                 format!("the step size is {}", self.step_size),
                 "give a number from 0 up",
             ));
         }
+        // The paper's shallow step cannot reach into a hole, nor undo its idealised JPEG.
+        let needs_depth =
+            task.family() == Task::Inpaint || matches!(task, Task::Jpeg5 | Task::Jpeg10);
+        let own = settings.method.as_ref().and_then(|name| name.parse().ok());
+        let method = self.method.or(own).unwrap_or(if needs_depth {
+            Method::CddbDeep
+        } else {
+            Method::Cddb
+        });
+        if task.family() == Task::Jpeg && method != Method::Ddb && self.guidance != Guidance::Pinv {
+            return Err(Error::options(
+                format!("{task} has no adjoint, which `{}` guidance needs", self.guidance),
+                "use --guidance pinv",
+            ));
+        }
         Ok(Sampler {
-            method: self.method.unwrap_or(Method::Cddb),
+            method,
+            spacing: self.spacing,
+            gradient_steps: self.gradient_steps,
             guidance: self.guidance,
             // There are `interval` indices, so the paper's "1000 steps" are 999.
             nfe: self.nfe.or(settings.nfe).unwrap_or(DEFAULT_NFE).min(settings.interval - 1),

@@ -1,42 +1,44 @@
 //! The measurement `A` of each task, with its adjoint and its pseudo-inverse, as operations.
 
+mod block_dct;
+mod convolution;
+mod damping;
+mod degradation;
+mod inpainting;
+mod jpeg;
+mod kernel;
+mod published_blur;
+mod spectral;
 mod super_resolution;
 mod task;
 
-pub use super_resolution::Reduction;
+pub use degradation::{Degradation, Frame, Measurement};
+#[cfg(test)]
+pub use jpeg::IdealJpeg;
+pub use kernel::Kernel;
 pub use task::Task;
 
-use crate::plan::{Buffer, Direction, Plan};
+use crate::plan::{Buffer, Direction, Plan, Shape};
 
-/// An operator on pictures of one size.
+/// An operator on pictures of one frame.
 pub trait Operator {
+    /// The buffers that hold what was observed of clean pictures of `shape`.
+    fn observed_shapes(&self, shape: Shape) -> Vec<Shape> {
+        vec![shape]
+    }
+
     /// Appends `A x`.
     fn measure(&self, plan: &mut Plan, x: Buffer) -> Buffer;
 
     /// Appends `y - A x`.
-    fn residual(&self, plan: &mut Plan, y: Buffer, x: Buffer) -> Buffer;
-
-    /// `A^T r`.
-    fn adjoint(&self, plan: &mut Plan, r: Buffer) -> Direction;
-
-    /// `A^+ r`.
-    fn pseudo_inverse(&self, plan: &mut Plan, r: Buffer) -> Direction;
-}
-
-/// The operator of `task` on clean pictures of this size.
-pub fn for_task(task: Task, height: usize, width: usize) -> Box<dyn Operator> {
-    match task {
-        Task::Sr4xBicubic => Box::new(Reduction::bicubic(height, width)),
-        Task::Sr4xPool => Box::new(Reduction::pool(height, width)),
+    fn residual(&self, plan: &mut Plan, observed: &[Buffer], x: Buffer) -> Buffer {
+        let measured = self.measure(plan, x);
+        plan.sum(&[(1.0, observed[0]), (-1.0, measured)])
     }
-}
 
-/// Repeats each value of `planes`, whose rows have `width` values, `scale` times both ways.
-pub fn enlarge(planes: &[f32], width: usize, scale: usize) -> Vec<f32> {
-    let enlarge_row = |row: &[f32]| {
-        let wide: Vec<f32> =
-            row.iter().flat_map(|&value| std::iter::repeat_n(value, scale)).collect();
-        wide.repeat(scale)
-    };
-    planes.chunks(width).flat_map(enlarge_row).collect()
+    /// `A^T r`, if `A` is linear or affine.
+    fn adjoint(&self, plan: &mut Plan, r: Buffer) -> Option<Direction>;
+
+    /// `A^T (A A^T + damping I)^-1 r`.
+    fn pseudo_inverse(&self, plan: &mut Plan, r: Buffer, damping: f64) -> Direction;
 }

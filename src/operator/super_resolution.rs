@@ -1,9 +1,11 @@
 //! Reduction by four: one banded matrix `H` on each axis.
 
-use super::Operator;
-use crate::plan::{Band, Buffer, Direction, Plan, SeparableMap, mirrored};
+use super::{Operator, damping};
+use crate::plan::{Band, Buffer, Direction, Plan, SeparableMap, Shape, mirrored};
 
 pub const FACTOR: usize = 4;
+/// The eigenvalues of `H H^T` lie between these.
+const GRAM_BOUNDS: [f64; 2] = [0.12, 0.2501];
 
 pub struct Reduction(SeparableMap);
 
@@ -41,31 +43,39 @@ impl Reduction {
 }
 
 impl Operator for Reduction {
+    fn observed_shapes(&self, shape: Shape) -> Vec<Shape> {
+        vec![shape.with_size(shape.height / FACTOR, shape.width / FACTOR)]
+    }
     fn measure(&self, plan: &mut Plan, x: Buffer) -> Buffer {
         plan.apply(&self.0, x)
     }
 
-    fn residual(&self, plan: &mut Plan, y: Buffer, x: Buffer) -> Buffer {
-        plan.separable(&self.0, x, -1.0, Some(y))
+    fn residual(&self, plan: &mut Plan, observed: &[Buffer], x: Buffer) -> Buffer {
+        plan.separable(&self.0, x, -1.0, Some(observed[0]))
     }
 
-    fn adjoint(&self, _: &mut Plan, r: Buffer) -> Direction {
-        Direction { values: r, lift: Some(self.0.transposed()) }
+    fn adjoint(&self, _: &mut Plan, r: Buffer) -> Option<Direction> {
+        Some(Direction { values: r, lift: Some(self.0.transposed()) })
     }
 
-    fn pseudo_inverse(&self, _: &mut Plan, r: Buffer) -> Direction {
-        Direction { values: r, lift: Some(self.0.map_axes(pseudo_inverse)) }
+    fn pseudo_inverse(&self, plan: &mut Plan, r: Buffer, damping: f64) -> Direction {
+        if damping == 0.0 {
+            return Direction { values: r, lift: Some(self.0.map_axes(pseudo_inverse)) };
+        }
+        // Damping couples the two axes, so there is no closed form.
+        let (gram, bounds) = (self.0.map_axes(Band::gram), GRAM_BOUNDS.map(|bound| bound * bound));
+        let values = damping::solve(plan, r, damping, bounds, 1e-4, |plan, z| plan.apply(&gram, z));
+        Direction { values, lift: Some(self.0.transposed()) }
     }
 }
 
-/// `H^T (H H^T)^-1`. The eigenvalues of `H H^T` lie in [0.12, 0.25], so its inverse falls about
+/// `H^T (H H^T)^-1`. `H H^T` is so well conditioned that its inverse falls about
 /// fivefold with each step from the diagonal, and each column can be solved for in a short window.
 fn pseudo_inverse(reduction: &Band) -> Band {
     /// What lies further out is under f32's precision.
     const REACH: usize = 11;
     const SWEEPS: usize = 20;
-    let spread = reduction.transposed();
-    let gram = reduction.times(&spread);
+    let gram = reduction.gram();
 
     let mut rows = vec![Vec::new(); reduction.inputs()];
     for column in 0..gram.outputs() {

@@ -1,42 +1,71 @@
-//! Pictures in memory.
+//! Pictures in memory, and their files.
 
-mod file;
+mod colour;
+mod decode;
+mod encode;
+mod format;
+#[cfg(fuzzing)]
+#[path = "../../tests/fuzz/entries/picture.rs"]
+pub mod fuzz;
+pub mod jpeg;
+mod tiff;
+mod transparency;
 
 use std::fmt;
+use std::sync::Arc;
 
-pub(crate) use file::is_picture_name;
+pub(crate) use format::{Format, is_picture_name};
 
 use crate::error::{Error, Result};
 use crate::plan::COLOURS;
 
-/// An RGB picture. It holds floats, so nothing is rounded between degrading and restoring.
-#[derive(Clone, PartialEq)]
+/// The most pixels of any picture, restored ones included: 16384 x 16384.
+pub(crate) const MAX_PIXELS: usize = 1 << 28;
+const MAX_SIDE: usize = 1 << 18;
+const LUMA: [f32; COLOURS] = [0.299, 0.587, 0.114];
+
+/// A picture. It holds floats, so nothing is rounded between degrading and restoring, and it
+/// remembers what its file had: grey, 16 bits, transparency and a colour profile.
+#[derive(Clone)]
 pub struct Picture {
     width: usize,
     height: usize,
     /// Red, green and blue planes, with black at -1 and white at 1.
     planes: Vec<f32>,
+    /// From 0 for transparent to 1.
+    alpha: Option<Vec<f32>>,
+    /// From a mask: 0 in the hole, and 1 elsewhere.
+    known: Option<Vec<f32>>,
+    storage: Storage,
+    /// The JPEG file that these very pixels were decoded from.
+    jpeg: Option<Arc<[u8]>>,
+}
+
+/// How a file held a picture. Results are stored alike.
+#[derive(Clone, Default)]
+struct Storage {
+    grey: bool,
+    sixteen_bits: bool,
+    icc_profile: Option<Arc<[u8]>>,
+    /// A PNG's chunks on gamma and primaries, whole.
+    png_colour_chunks: Vec<u8>,
 }
 
 impl Picture {
     /// From rows of interleaved red, green and blue.
     pub fn from_rgb8(width: usize, height: usize, samples: &[u8]) -> Result<Self> {
-        let expected = width.checked_mul(height).and_then(|pixels| pixels.checked_mul(COLOURS));
-        if samples.is_empty() || expected != Some(samples.len()) {
+        check_size(width, height, 1)?;
+        if samples.len() != COLOURS * width * height {
             let cause =
                 format!("{} samples do not make a picture of {width}x{height}", samples.len());
-            return Err(Error::picture(cause, "give three samples for each of at least one pixel"));
+            return Err(Error::picture(cause, "give three samples for each pixel"));
         }
-        let plane = |colour| samples.iter().skip(colour).step_by(COLOURS);
-        let planes = (0..COLOURS).flat_map(plane).map(|&sample| f32::from(sample) / 127.5 - 1.0);
-        Ok(Self::from_planes(width, height, planes.collect()))
+        Ok(Self::from_samples(width, height, samples, |sample| f32::from(sample) / 255.0))
     }
 
     /// Rows of interleaved red, green and blue, clamped and rounded to nearest.
     pub fn to_rgb8(&self) -> Vec<u8> {
-        let pixels = self.width * self.height;
-        let sample = |index| self.planes[index % COLOURS * pixels + index / COLOURS];
-        (0..self.planes.len()).map(|index| ((sample(index) + 1.0) * 127.5).round() as u8).collect()
+        self.to_samples(false, false, |value| (value * 255.0).round() as u8)
     }
 
     /// In pixels.
@@ -49,14 +78,154 @@ impl Picture {
         self.height
     }
 
-    pub(crate) fn from_planes(width: usize, height: usize, planes: Vec<f32>) -> Self {
+    /// Marks the hole for [`Task::Inpaint`](crate::Task::Inpaint): where `mask` is white. If `mask`
+    /// has transparency and shows anything but white, the hole is where it is transparent.
+    pub fn with_mask(self, mask: &Picture) -> Result<Self> {
+        if (mask.width, mask.height) != (self.width, self.height) {
+            let cause = format!(
+                "the mask is {}x{}, but the picture is {}x{}",
+                mask.width, mask.height, self.width, self.height
+            );
+            return Err(Error::picture(cause, "give a mask of the picture's size"));
+        }
+        let white = mask.brightness().into_iter().map(|brightness| brightness >= 0.5);
+        let known = match mask.opaque_pixels() {
+            None => white.map(|white| f32::from(!white)).collect(),
+            Some(opaque) if white.zip(&opaque).any(|(white, &opaque)| !white && opaque == 1.0) => {
+                opaque
+            }
+            Some(opaque) => opaque.iter().map(|opaque| 1.0 - opaque).collect(),
+        };
+        Ok(Self { known: Some(known), ..self })
+    }
+
+    /// From one to four interleaved channels: grey or RGB, then perhaps alpha. `unit` maps a sample
+    /// to 0..1.
+    fn from_samples<T: Copy>(
+        width: usize,
+        height: usize,
+        samples: &[T],
+        unit: impl Fn(T) -> f32,
+    ) -> Self {
+        let channels = samples.len() / (width * height);
+        let channel =
+            |index: usize| samples[index..].iter().step_by(channels).map(|&sample| unit(sample));
+        let mut planes = Vec::with_capacity(COLOURS * width * height);
+        for colour in 0..COLOURS {
+            planes.extend(
+                channel(if channels < COLOURS { 0 } else { colour }).map(|value| 2.0 * value - 1.0),
+            );
+        }
+        let alpha = channels.is_multiple_of(2).then(|| channel(channels - 1).collect());
+        let storage = Storage { grey: channels < COLOURS, ..Storage::default() };
+        Self { width, height, planes, alpha, known: None, storage, jpeg: None }
+    }
+
+    /// The reverse of [`Picture::from_samples`].
+    fn to_samples<T>(&self, grey: bool, with_alpha: bool, sample: impl Fn(f32) -> T) -> Vec<T> {
+        let (pixels, colours) = (self.width * self.height, if grey { 1 } else { COLOURS });
+        let alpha = self.alpha.as_ref().filter(|_| with_alpha);
+        let mut samples = Vec::with_capacity(pixels * (colours + usize::from(alpha.is_some())));
+        for pixel in 0..pixels {
+            samples.extend(
+                (0..colours)
+                    .map(|colour| sample((self.planes[colour * pixels + pixel] + 1.0) / 2.0)),
+            );
+            samples.extend(alpha.map(|alpha| sample(alpha[pixel])));
+        }
+        samples
+    }
+
+    /// This picture after a change: stored alike, grey if it was, and with its transparency scaled.
+    pub(crate) fn changed(&self, width: usize, height: usize, planes: Vec<f32>) -> Self {
         assert_eq!(planes.len(), COLOURS * width * height);
-        Self { width, height, planes }
+        let mut changed = Self {
+            width,
+            height,
+            planes,
+            alpha: None,
+            known: None,
+            storage: self.storage.clone(),
+            jpeg: None,
+        };
+        changed.alpha =
+            self.alpha.as_ref().map(|alpha| transparency::resized(alpha, self, &changed));
+        let [red, green, blue] = self.colours();
+        if red == green && green == blue {
+            changed.planes = changed.luma().collect::<Vec<_>>().repeat(COLOURS);
+        }
+        changed
+    }
+
+    /// The top left corner.
+    pub(crate) fn cropped(&self, width: usize, height: usize) -> Self {
+        let crop = |planes: &Vec<f32>| -> Vec<f32> {
+            let rows = planes
+                .chunks(self.width * self.height)
+                .flat_map(|plane| plane.chunks(self.width).take(height));
+            rows.flat_map(|row| &row[..width]).copied().collect()
+        };
+        let (alpha, known) = (self.alpha.as_ref().map(crop), self.known.as_ref().map(crop));
+        Self {
+            width,
+            height,
+            planes: crop(&self.planes),
+            alpha,
+            known,
+            storage: self.storage.clone(),
+            jpeg: None,
+        }
     }
 
     pub(crate) fn planes(&self) -> &[f32] {
         &self.planes
     }
+
+    fn colours(&self) -> [&[f32]; COLOURS] {
+        let pixels = self.width * self.height;
+        std::array::from_fn(|colour| &self.planes[colour * pixels..][..pixels])
+    }
+
+    /// Written about green, so that a grey pixel keeps its value exactly.
+    fn luma(&self) -> impl Iterator<Item = f32> {
+        let [red, green, blue] = self.colours();
+        (0..green.len()).map(|at| {
+            green[at] + LUMA[0] * (red[at] - green[at]) + LUMA[2] * (blue[at] - green[at])
+        })
+    }
+
+    /// From 0 to 1, on black where the picture is transparent.
+    pub(crate) fn brightness(&self) -> Vec<f32> {
+        let alpha = |at: usize| self.alpha.as_ref().map_or(1.0, |alpha| alpha[at]);
+        self.luma().enumerate().map(|(at, luma)| (luma + 1.0) / 2.0 * alpha(at)).collect()
+    }
+
+    pub(crate) fn has_mask(&self) -> bool {
+        self.known.is_some()
+    }
+
+    pub(crate) fn with_known(self, known: Option<Vec<f32>>) -> Self {
+        Self { known, ..self }
+    }
+
+    /// 0 in the hole and 1 elsewhere, from the mask or else from transparency.
+    pub(crate) fn known_pixels(&self) -> Option<Vec<f32>> {
+        self.known.clone().or_else(|| self.opaque_pixels())
+    }
+}
+
+/// Refuses a picture that is empty, or too large once each side is multiplied by `scale`.
+pub(crate) fn check_size(width: usize, height: usize, scale: usize) -> Result<()> {
+    if width == 0 || height == 0 {
+        return Err(Error::picture("it has no pixels", "give a picture of at least 1x1"));
+    }
+    if width.max(height) > MAX_SIDE / scale || width * height > MAX_PIXELS / (scale * scale) {
+        let cause = format!(
+            "at {width}x{height} it is too large: a result may have {MAX_PIXELS} pixels, and {MAX_SIDE} on a side"
+        );
+        return Err(Error::picture(cause, "cut it into parts"));
+    }
+    Ok(())
 }
 
 impl fmt::Debug for Picture {

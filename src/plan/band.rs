@@ -1,5 +1,6 @@
 //! Banded matrices, and the maps on planes that two of them make.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// A matrix whose row `o` has its entries in the columns `first[o]..first[o] + taps`.
@@ -34,6 +35,12 @@ impl Band {
         Self { inputs, taps, first: first.into(), weights }
     }
 
+    pub fn dense(outputs: usize, inputs: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
+        let weights =
+            (0..outputs * inputs).map(|at| entry(at / inputs, at % inputs) as f32).collect();
+        Self { inputs, taps: inputs, first: vec![0; outputs].into(), weights }
+    }
+
     /// Output `o` is input `source(o)`.
     pub fn selection(inputs: usize, outputs: usize, source: impl Fn(usize) -> usize) -> Self {
         Self::from_rows(inputs, &(0..outputs).map(|o| vec![(source(o), 1.0)]).collect::<Vec<_>>())
@@ -62,14 +69,26 @@ impl Band {
         (first..).zip(weights).filter(|(_, w)| **w != 0.0).map(|(column, &w)| (column, w.into()))
     }
 
-    /// `self * right`.
-    pub fn times(&self, right: &Self) -> Self {
-        let scaled = |(inner, weight): (usize, f64)| {
-            right.entries(inner).map(move |(column, w)| (column, weight * w))
+    /// No eigenvalue is larger than this.
+    pub fn largest_row_sum(&self) -> f64 {
+        (0..self.outputs())
+            .map(|row| self.entries(row).map(|(_, weight)| weight.abs()).sum())
+            .fold(0.0, f64::max)
+    }
+
+    /// `self * self^T`.
+    pub fn gram(&self) -> Self {
+        let right = &self.transposed();
+        let row = |row: usize| {
+            let mut sums = BTreeMap::new();
+            for (inner, weight) in self.entries(row) {
+                right
+                    .entries(inner)
+                    .for_each(|(column, w)| *sums.entry(column).or_default() += weight * w);
+            }
+            sums.into_iter().collect()
         };
-        let rows: Vec<_> =
-            (0..self.outputs()).map(|row| self.entries(row).flat_map(scaled).collect()).collect();
-        Self::from_rows(right.inputs, &rows)
+        Self::from_rows(self.outputs(), &(0..self.outputs()).map(row).collect::<Vec<_>>())
     }
 
     pub fn transposed(&self) -> Self {

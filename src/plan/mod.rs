@@ -2,14 +2,20 @@
 
 mod band;
 mod filter;
+mod network_ops;
 pub mod noise;
 mod op;
 mod placement;
+mod plane_ops;
+
+use std::sync::Arc;
 
 pub use band::{Band, SeparableMap, mirrored};
 pub use filter::Filter;
-pub use op::*;
+pub use network_ops::*;
+pub use op::Op;
 pub use placement::Placement;
+pub use plane_ops::*;
 
 /// Activations have a multiple of this many channels.
 pub const CHANNEL_MULTIPLE: usize = 32;
@@ -38,6 +44,12 @@ impl Shape {
 
     pub fn elements(self) -> usize {
         self.batch * self.channels * self.pixels()
+    }
+
+    /// As planes, how far apart pictures and planes are; 0 along an axis of one, which thus serves all.
+    pub fn broadcast_pitches(self) -> [usize; 2] {
+        let pitch = |count: usize, pitch: usize| if count == 1 { 0 } else { pitch };
+        [pitch(self.batch, self.channels * self.pixels()), pitch(self.channels, self.pixels())]
     }
 
     pub fn with_channels(self, channels: usize) -> Self {
@@ -74,10 +86,36 @@ pub struct Buffer {
     pub shape: Shape,
 }
 
+/// One or two buffers read as one: the channels of `first`, then those of `second`.
+#[derive(Clone, Copy, Debug)]
+pub struct Concat {
+    pub first: Buffer,
+    pub second: Option<Buffer>,
+}
+
+impl Concat {
+    pub fn parts(self) -> impl Iterator<Item = Buffer> {
+        [self.first].into_iter().chain(self.second)
+    }
+
+    pub fn channels(self) -> usize {
+        self.parts().map(|part| part.shape.channels).sum()
+    }
+}
+
+impl From<Buffer> for Concat {
+    fn from(first: Buffer) -> Self {
+        Self { first, second: None }
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct Plan {
+    /// Kernels are chosen as if for this many pictures, where it is given.
+    pub tuned_batch: Option<usize>,
     buffers: Vec<Buffer>,
     kept: Vec<Buffer>,
+    constants: Vec<(Buffer, Arc<[f32]>)>,
     ops: Vec<Op>,
     steps: Vec<Step>,
 }
@@ -115,11 +153,26 @@ impl Plan {
         self.keep(buffer)
     }
 
+    /// Planes that loading fills.
+    pub fn constant(&mut self, shape: Shape, values: impl IntoIterator<Item = f32>) -> Buffer {
+        let buffer = self.kept_planes(shape);
+        self.preset(buffer, values);
+        buffer
+    }
+
+    /// Has loading fill a kept buffer.
+    pub fn preset(&mut self, buffer: Buffer, values: impl IntoIterator<Item = f32>) {
+        self.constants.push((buffer, values.into_iter().collect()));
+    }
+
+    pub fn constants(&self) -> &[(Buffer, Arc<[f32]>)] {
+        &self.constants
+    }
+
     pub fn push(&mut self, op: impl Into<Op>) {
         self.ops.push(op.into());
     }
 
-    #[cfg(test)]
     pub fn buffers(&self) -> &[Buffer] {
         &self.buffers
     }
@@ -128,29 +181,16 @@ impl Plan {
         &self.ops
     }
 
+    #[cfg(test)]
+    pub fn ops_mut(&mut self) -> &mut [Op] {
+        &mut self.ops
+    }
+
     pub fn steps(&self) -> &[Step] {
         &self.steps
     }
 
     pub fn convolutions(&self) -> impl Iterator<Item = &Conv> {
         self.ops.iter().filter_map(|op| if let Op::Conv(conv) = op { Some(conv) } else { None })
-    }
-
-    /// Appends `map(input)`.
-    pub fn apply(&mut self, map: &SeparableMap, input: Buffer) -> Buffer {
-        self.separable(map, input, 1.0, None)
-    }
-
-    /// Appends `scale * map(input) + addend`.
-    pub fn separable(
-        &mut self,
-        map: &SeparableMap,
-        input: Buffer,
-        scale: f32,
-        addend: Option<Buffer>,
-    ) -> Buffer {
-        let output = self.planes(input.shape.with_size(map.down.outputs(), map.across.outputs()));
-        self.push(Separable { map: map.clone(), input, scale, addend, output });
-        output
     }
 }

@@ -7,13 +7,17 @@ use std::f32::consts::TAU;
 
 use rayon::prelude::*;
 
-use super::COLOURS;
+use super::{COLOURS, Shape};
 
 /// What a draw is for.
 #[derive(Clone, Copy, Debug)]
 pub enum Stream {
     Bridge = 0,
+    Known = 1,
     Start = 2,
+    Hole = 3,
+    Measurement = 4,
+    AddedToStart = 5,
 }
 
 /// A standard normal draw for each colour of a pixel.
@@ -24,15 +28,40 @@ pub fn pixel(seed: u64, stream: Stream, step: usize, y: usize, x: usize) -> [f32
     [radius(a) * cosine, radius(a) * sine, radius(c) * (TAU * unit_interval(d)).cos()]
 }
 
+/// Calls `visit(value, draw, pixel)` on every value of `planes`, where `pixel` counts through one
+/// plane of the batch. Every picture gets the same draws.
+pub fn for_each(
+    planes: &mut [f32],
+    shape: Shape,
+    seed: u64,
+    stream: Stream,
+    step: usize,
+    visit: impl Fn(&mut f32, f32, usize) + Sync,
+) {
+    for (picture, planes) in planes.chunks_mut(COLOURS * shape.pixels()).enumerate() {
+        let (red, rest) = planes.split_at_mut(shape.pixels());
+        let (green, blue) = rest.split_at_mut(shape.pixels());
+        let [red, green, blue] = [red, green, blue].map(|plane| plane.par_chunks_mut(shape.width));
+        (red, green, blue).into_par_iter().enumerate().for_each(|(y, (red, green, blue))| {
+            for x in 0..shape.width {
+                let at = (picture * shape.height + y) * shape.width + x;
+                for (value, draw) in [&mut red[x], &mut green[x], &mut blue[x]]
+                    .into_iter()
+                    .zip(pixel(seed, stream, step, y, x))
+                {
+                    visit(value, draw, at);
+                }
+            }
+        });
+    }
+}
+
 /// The draws of a whole picture, as planes.
+#[cfg(test)]
 pub fn planes(seed: u64, stream: Stream, step: usize, height: usize, width: usize) -> Vec<f32> {
-    let pixels = height * width;
-    let mut planes = vec![0.0; COLOURS * pixels];
-    let (red, rest) = planes.split_at_mut(pixels);
-    let (green, blue) = rest.split_at_mut(pixels);
-    let [red, green, blue] = [red, green, blue].map(|plane| plane.par_chunks_mut(width));
-    (red, green, blue).into_par_iter().enumerate().for_each(|(y, (red, green, blue))| {
-        (0..width).for_each(|x| [red[x], green[x], blue[x]] = pixel(seed, stream, step, y, x));
+    let mut planes = vec![0.0; COLOURS * height * width];
+    for_each(&mut planes, Shape::rgb(1, height, width), seed, stream, step, |value, draw, _| {
+        *value = draw
     });
     planes
 }

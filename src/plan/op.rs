@@ -1,180 +1,6 @@
-//! The operations. Each one's comment is its contract, which both backends meet.
+//! An operation of any kind, and the buffers that it touches.
 
-use std::sync::Arc;
-
-use bytemuck::{Pod, Zeroable};
-
-use super::{Buffer, Filter, SeparableMap};
-
-/// The coefficients of one sampling step. Its twin is in kernels/planes.cuh.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
-#[repr(C)]
-pub struct Step {
-    /// The clean estimate's weights for the state and for the network's output.
-    pub estimate_state: f32,
-    pub estimate_network: f32,
-    /// The next state's weights for the estimate, the state, the start and the guidance.
-    pub next_estimate: f32,
-    pub next_state: f32,
-    pub next_start: f32,
-    pub next_guidance: f32,
-    /// The deviation of the noise added to the next state.
-    pub noise: f32,
-    /// The deviation of the noise added to the pixels that inpainting knows.
-    pub known_noise: f32,
-}
-
-/// One or two buffers read as one: the channels of `first`, then those of `second`.
-#[derive(Clone, Copy, Debug)]
-pub struct Concat {
-    pub first: Buffer,
-    pub second: Option<Buffer>,
-}
-
-impl Concat {
-    pub fn parts(self) -> impl Iterator<Item = Buffer> {
-        [self.first].into_iter().chain(self.second)
-    }
-
-    pub fn channels(self) -> usize {
-        self.parts().map(|part| part.shape.channels).sum()
-    }
-}
-
-impl From<Buffer> for Concat {
-    fn from(first: Buffer) -> Self {
-        Self { first, second: None }
-    }
-}
-
-/// `scale * x + shift` by picture and channel, as a [`Norm`] left them, then perhaps SiLU.
-#[derive(Clone, Copy, Debug)]
-pub struct Activate {
-    pub affine: Buffer,
-    pub silu: bool,
-}
-
-/// What a convolution adds to its result.
-#[derive(Clone)]
-pub enum Skip {
-    None,
-    Identity(Buffer),
-    /// An activation of half the resolution, enlarged by nearest neighbour.
-    Doubled(Buffer),
-    /// A 1x1 convolution. Only a 3x3 filter without doubling may have one.
-    Projection {
-        input: Concat,
-        filter: Filter,
-    },
-}
-
-/// `output = filter(double(activate(input))) + bias + skip`, with zero padding after the
-/// activation. A 3x3 filter's activation always has SiLU, and only a 3x3 filter may double.
-#[derive(Clone)]
-pub struct Conv {
-    pub input: Concat,
-    pub activate: Option<Activate>,
-    pub double: bool,
-    pub filter: Filter,
-    pub bias: Arc<[f32]>,
-    pub skip: Skip,
-    pub output: Buffer,
-    /// The statistics of `output`, for a [`Norm`].
-    pub moments: Option<Buffer>,
-}
-
-impl Conv {
-    pub fn projection(&self) -> Option<(Concat, &Filter)> {
-        if let Skip::Projection { input, filter } = &self.skip {
-            Some((*input, filter))
-        } else {
-            None
-        }
-    }
-}
-
-/// Reduces a group normalisation to a scale and a shift for each picture and channel.
-#[derive(Clone)]
-pub struct Norm {
-    pub moments: Concat,
-    /// `[step][weight, bias][channel]`, or a single row for every step.
-    pub table: Arc<[f32]>,
-    /// `[picture][scale, shift][channel]`.
-    pub affine: Buffer,
-    /// `[picture][group][mean, reciprocal deviation]`.
-    pub groups: Buffer,
-}
-
-impl Norm {
-    /// How far apart the rows of two steps are.
-    pub fn table_pitch(&self) -> usize {
-        let row = 2 * self.moments.channels();
-        if self.table.len() == row { 0 } else { row }
-    }
-}
-
-/// The 2x2 means of `input` (`plain`) and of its normalised SiLU (`activated`).
-#[derive(Clone)]
-pub struct Pool {
-    pub input: Buffer,
-    pub affine: Buffer,
-    pub activated: Buffer,
-    pub plain: Buffer,
-}
-
-/// `softmax(q k^T / 8) v` for each head; `qkv` holds 64 channels of each, head by head.
-#[derive(Clone)]
-pub struct Attention {
-    pub qkv: Buffer,
-    pub output: Buffer,
-    /// `[picture][head][token]`: log2 of the softmax's denominator.
-    pub log_sums: Buffer,
-}
-
-/// Gathers each pixel's 3x3 neighbourhood of `planes` into channel `9 * plane + tap` of `patches`,
-/// with zeros beyond the border and in the channels left over.
-#[derive(Clone)]
-pub struct Unfold {
-    pub planes: Concat,
-    pub patches: Buffer,
-}
-
-/// The adjoint of [`Unfold`], for as many planes as `output` has. With a `state`, the output is
-/// the step's clean estimate from that state and those planes.
-#[derive(Clone)]
-pub struct Fold {
-    pub patches: Buffer,
-    pub state: Option<Buffer>,
-    /// Limits finite results to [-1, 1].
-    pub clamp: bool,
-    pub output: Buffer,
-}
-
-/// `output = scale * map(input) + addend`, on every plane.
-#[derive(Clone)]
-pub struct Separable {
-    pub map: SeparableMap,
-    pub input: Buffer,
-    pub scale: f32,
-    pub addend: Option<Buffer>,
-    pub output: Buffer,
-}
-
-/// The direction that guidance takes: `values`, or `lift(values)`.
-#[derive(Clone)]
-pub struct Direction {
-    pub values: Buffer,
-    pub lift: Option<SeparableMap>,
-}
-
-/// Replaces `state` by the next one, under the step's coefficients.
-#[derive(Clone)]
-pub struct Bridge {
-    pub state: Buffer,
-    pub estimate: Buffer,
-    pub guidance: Option<Direction>,
-    pub seed: u64,
-}
+use super::*;
 
 macro_rules! operations {
     ($($name:ident),*) => {
@@ -191,9 +17,59 @@ macro_rules! operations {
     };
 }
 
-operations!(Conv, Norm, Pool, Attention, Unfold, Fold, Separable, Bridge);
+operations!(
+    Conv,
+    Norm,
+    Pool,
+    Attention,
+    AttentionGradient,
+    NormGradient,
+    Unfold,
+    Fold,
+    Cotangent,
+    Separable,
+    Combine,
+    Mix,
+    Correlate,
+    Bridge
+);
 
 impl Op {
+    /// The kernel family, for people.
+    pub fn family(&self) -> &'static str {
+        match self {
+            Self::Conv(op) if op.filter.taps() == 1 => "convolution 1x1",
+            Self::Conv(_) => "convolution 3x3",
+            Self::Norm(_) => "normalisation",
+            Self::Pool(_) => "pooling",
+            Self::Attention(_) => "attention",
+            Self::AttentionGradient(_) => "attention gradient",
+            Self::NormGradient(_) => "normalisation gradient",
+            Self::Unfold(_) | Self::Fold(_) => "patches",
+            Self::Cotangent(_) => "cotangent",
+            Self::Separable(_) => "separable map",
+            Self::Combine(_) | Self::Mix(_) => "elementwise",
+            Self::Correlate(_) => "correlation",
+            Self::Bridge(_) => "bridge",
+        }
+    }
+
+    /// The arithmetic of the network's products, done directly: before any saving, and without padding
+    /// of tiles. The first and last filters count with their taps padded to 32 channels.
+    pub fn flop(&self) -> usize {
+        let attention = |heads: &Attention, products: usize| {
+            2 * products * heads.output.shape.elements() * heads.output.shape.pixels()
+        };
+        match self {
+            Self::Conv(op) => {
+                let projected = op.projection().map_or(0, |(input, _)| input.channels());
+                2 * op.output.shape.elements() * (op.filter.inputs() * op.filter.taps() + projected)
+            }
+            Self::Attention(op) => attention(op, 2),
+            Self::AttentionGradient(op) => attention(&op.forward, 4),
+            _ => 0,
+        }
+    }
     /// The buffers that the operation only reads.
     pub fn inputs(&self) -> Vec<Buffer> {
         match self {
@@ -210,9 +86,24 @@ impl Op {
             Self::Pool(op) => vec![op.input, op.affine],
             Self::Attention(op) => vec![op.qkv],
             Self::Unfold(op) => op.planes.parts().collect(),
-            Self::Fold(op) => list([op.patches], [op.state]),
+            Self::Fold(op) => list([op.patches], [op.state, op.scale]),
             Self::Separable(op) => list([op.input], [op.addend]),
-            Self::Bridge(op) => list([op.estimate], [op.guidance.as_ref().map(|to| to.values)]),
+            Self::AttentionGradient(AttentionGradient { forward, output_gradient, .. }) => {
+                vec![forward.qkv, forward.output, forward.log_sums, *output_gradient]
+            }
+            Self::NormGradient(op) => list(
+                [op.input.first, op.activate.affine, op.groups, op.gradient],
+                [op.input.second, op.skip, op.stacked],
+            ),
+            Self::Cotangent(op) => list([op.direction], [op.estimate]),
+            Self::Combine(op) => {
+                op.terms.iter().map(|term| term.1).chain(op.finish.operand()).collect()
+            }
+            Self::Mix(op) => op.input.parts().collect(),
+            Self::Correlate(op) => vec![op.input],
+            Self::Bridge(op) => {
+                list([op.estimate], [op.guidance.as_ref().map(|to| to.values), op.start, op.known])
+            }
         }
     }
 
@@ -225,6 +116,12 @@ impl Op {
             Self::Unfold(op) => vec![op.patches],
             Self::Fold(op) => vec![op.output],
             Self::Separable(op) => vec![op.output],
+            Self::AttentionGradient(op) => vec![op.qkv_gradient],
+            Self::NormGradient(op) => op.output.parts().collect(),
+            Self::Cotangent(op) => vec![op.output, op.scale],
+            Self::Combine(op) => vec![op.output],
+            Self::Mix(op) => vec![op.output],
+            Self::Correlate(op) => vec![op.output],
             Self::Bridge(op) => vec![op.state],
         }
     }

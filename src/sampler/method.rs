@@ -9,6 +9,9 @@ named_enum! {
         Ddb = "ddb",
         /// Each step pulls the clean estimate towards agreement with the measurement.
         Cddb = "cddb",
+        /// The pull goes back through the network, so it can change what the operator cannot see.
+        /// A step costs about twice as much.
+        CddbDeep = "cddb-deep",
     }
 }
 

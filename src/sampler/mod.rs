@@ -1,12 +1,16 @@
-//! Bridges and methods: a table of coefficients for each step, and the plan that reads it.
+//! Bridges and methods: a table of coefficients for each step, and the plans that read it.
 
+mod inputs;
 mod method;
+mod network_pass;
 pub mod schedule;
 mod step_plan;
 
+pub use inputs::Inputs;
 pub use method::{Guidance, Method};
 use schedule::Schedule;
-pub use step_plan::StepPlan;
+pub use schedule::Spacing;
+pub use step_plan::{PicturePlan, TilePlan};
 
 use crate::checkpoint::Settings;
 use crate::plan::Step;
@@ -18,7 +22,9 @@ pub struct Sampler {
     pub method: Method,
     pub guidance: Guidance,
     pub nfe: usize,
+    pub spacing: Spacing,
     pub step_size: f64,
+    pub gradient_steps: usize,
     pub ot_ode: bool,
     pub clamp: bool,
     pub seed: u64,
@@ -26,8 +32,8 @@ pub struct Sampler {
 
 impl Sampler {
     /// Each step goes from the first index to the second.
-    fn transitions(&self) -> Vec<(usize, usize)> {
-        let indices = schedule::indices(self.settings.interval, self.nfe);
+    pub fn transitions(&self) -> Vec<(usize, usize)> {
+        let indices = self.spacing.indices(self.settings.interval, self.nfe);
         indices.windows(2).rev().map(|pair| (pair[1], pair[0])).collect()
     }
 
@@ -37,21 +43,27 @@ impl Sampler {
         self.transitions().iter().map(|&(from, _)| schedule.time(from) as f32).collect()
     }
 
+    /// How far one consistency step moves the clean estimate along its direction.
+    fn strength(&self) -> f64 {
+        self.step_size * if self.guidance == Guidance::Released { 2.0 } else { 1.0 }
+    }
+
     pub fn steps(&self) -> Vec<Step> {
         let schedule = Schedule::new(&self.settings);
+        // Guidance corrects the estimate and so shares its weight, except in the released deep method.
+        let is_unweighted = self.method == Method::CddbDeep && self.guidance == Guidance::Released;
         let step = |&(from, to): &(usize, usize)| {
-            let kept = (schedule.gamma(to) / schedule.gamma(from)).powi(2);
-            let noise =
-                if self.ot_ode || to == 0 { 0.0 } else { (1.0 - kept).sqrt() * schedule.gamma(to) };
-            let factor = if self.guidance == Guidance::Released { 2.0 } else { 1.0 };
+            let next = schedule.transition(from, to, self.ot_ode);
             Step {
                 estimate_state: 1.0,
-                estimate_network: -schedule.gamma(from) as f32,
-                next_estimate: (1.0 - kept) as f32,
-                next_state: kept as f32,
-                next_guidance: (factor * (1.0 - kept) * self.step_size) as f32,
-                noise: noise as f32,
-                ..Step::default()
+                estimate_network: -schedule.at(from).gamma as f32,
+                next_estimate: next.estimate as f32,
+                next_state: next.state as f32,
+                next_start: next.start as f32,
+                next_guidance: (self.strength() * if is_unweighted { 1.0 } else { next.estimate })
+                    as f32,
+                noise: next.noise as f32,
+                known_noise: if self.ot_ode { 0.0 } else { schedule.at(to).sigma as f32 },
             }
         };
         self.transitions().iter().map(step).collect()

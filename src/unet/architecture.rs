@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::plan::Resample;
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Architecture {
     pub in_channels: usize,
@@ -10,13 +12,6 @@ pub struct Architecture {
     pub multipliers: Vec<usize>,
     pub res_blocks: usize,
     pub attention_strides: Vec<usize>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Resample {
-    Keep,
-    Down,
-    Up,
 }
 
 /// The network between its first and last convolutions, in order.
@@ -38,6 +33,17 @@ pub enum Block {
 }
 
 impl Architecture {
+    /// The network of every published I2SB checkpoint.
+    pub fn adm256() -> Self {
+        Self {
+            in_channels: 3,
+            out_channels: 3,
+            channels: 256,
+            multipliers: vec![1, 1, 2, 2, 4, 4],
+            res_blocks: 2,
+            attention_strides: vec![8, 16, 32],
+        }
+    }
     /// Each side of the input must be a multiple of this.
     pub fn size_multiple(&self) -> usize {
         1 << (self.multipliers.len() - 1)

@@ -1,10 +1,9 @@
 //! The forward pass, as operations of a plan.
 
-use super::architecture::Resample;
 use super::layers::{AttentionLayers, ConvLayer, Layers, Network, NormTable, ResidualLayers};
 use crate::plan::{
-    Activate, Attention, Buffer, Concat, Conv, GROUPS, HEAD_WIDTH, Layout, Norm, Plan, Pool, Shape,
-    Skip, Unfold,
+    Activate, Attention, Buffer, Concat, Conv, GROUPS, HEAD_WIDTH, Layout, Norm, Plan, Pool,
+    Resample, Shape, Skip, Unfold,
 };
 
 /// An activation with the statistics that its convolution left.
@@ -14,42 +13,69 @@ struct Feature {
     moments: Buffer,
 }
 
+/// A normalisation, with all that its gradient needs.
+#[derive(Clone, Copy)]
+pub(super) struct Normalised {
+    pub input: Concat,
+    pub activate: Activate,
+    pub groups: Buffer,
+}
+
+pub(super) enum Record<'a> {
+    Residual { layers: &'a ResidualLayers, first: Normalised, second: Normalised },
+    Attention { layers: &'a AttentionLayers, norm: Normalised, heads: Attention },
+    Push,
+}
+
+/// The buffers of a forward pass. It keeps none of them alive; only a later use does.
+pub struct Tape<'a> {
+    /// Folding these gives the network's output.
+    pub patches: Buffer,
+    pub(super) network: &'a Network,
+    pub(super) records: Vec<Record<'a>>,
+    pub(super) exit: Normalised,
+}
+
 impl Network {
-    /// Appends the network on `input`'s planes. Folding the result gives its output.
-    pub fn forward(&self, plan: &mut Plan, input: Concat) -> Buffer {
+    /// Appends the network on `input`'s planes.
+    pub fn forward(&self, plan: &mut Plan, input: Concat) -> Tape<'_> {
         let patches = plan.activation(input.first.shape.with_channels(self.entry.filter.inputs()));
         plan.push(Unfold { planes: input, patches });
         let entry = conv(plan, &self.entry, patches.into(), None, false);
         let mut current = push_with_moments(plan, entry);
 
-        let (mut stack, mut popped) = (Vec::new(), None);
+        let (mut records, mut stack, mut popped) = (Vec::new(), Vec::new(), None);
         for block in &self.blocks {
-            match block {
-                Layers::Residual(layers) => {
-                    current = residual(plan, layers, current, popped.take())
+            let record;
+            (current, record) = match block {
+                Layers::Residual(layers) => residual(plan, layers, current, popped.take()),
+                Layers::Attention(layers) => attention(plan, layers, current),
+                Layers::Push => {
+                    stack.push(current);
+                    (current, Record::Push)
                 }
-                Layers::Attention(layers) => current = attention(plan, layers, current),
-                Layers::Push => stack.push(current),
-                Layers::Pop => popped = stack.pop(),
-            }
+                Layers::Pop => {
+                    popped = stack.pop();
+                    continue;
+                }
+            };
+            records.push(record);
         }
-        let activate = normalise(plan, &self.exit_norm, current.moments.into(), true);
-        let exit = conv(plan, &self.exit, current.values.into(), Some(activate), false);
-        push(plan, exit)
+        let exit = normalise(plan, &self.exit_norm, current, None, true);
+        let last = conv(plan, &self.exit, exit.input, Some(exit.activate), false);
+        Tape { patches: push(plan, last), network: self, records, exit }
     }
 }
 
-fn residual(
+fn residual<'a>(
     plan: &mut Plan,
-    layers: &ResidualLayers,
+    layers: &'a ResidualLayers,
     x: Feature,
     popped: Option<Feature>,
-) -> Feature {
-    let input = Concat { first: x.values, second: popped.map(|popped| popped.values) };
-    let moments = Concat { first: x.moments, second: popped.map(|popped| popped.moments) };
-    let activate = normalise(plan, &layers.first_norm, moments, true);
-
-    let (first, skip) = match layers.resample {
+) -> (Feature, Record<'a>) {
+    let first = normalise(plan, &layers.first_norm, x, popped, true);
+    let Normalised { input, activate, .. } = first;
+    let (hidden, skip) = match layers.resample {
         Resample::Keep => {
             let project = |filter| Skip::Projection { input, filter };
             let skip = layers.projection.clone().map_or(Skip::Identity(x.values), project);
@@ -64,30 +90,45 @@ fn residual(
             (conv(plan, &layers.first, activated.into(), None, false), Skip::Identity(plain))
         }
     };
-    let hidden = push_with_moments(plan, first);
-    let activate = normalise(plan, &layers.second_norm, hidden.moments.into(), true);
-    let second = conv(plan, &layers.second, hidden.values.into(), Some(activate), false);
-    push_with_moments(plan, Conv { skip, ..second })
+    let hidden = push_with_moments(plan, hidden);
+    let second = normalise(plan, &layers.second_norm, hidden, None, true);
+    let output = conv(plan, &layers.second, second.input, Some(second.activate), false);
+    (push_with_moments(plan, Conv { skip, ..output }), Record::Residual { layers, first, second })
 }
 
-fn attention(plan: &mut Plan, layers: &AttentionLayers, x: Feature) -> Feature {
+fn attention<'a>(
+    plan: &mut Plan,
+    layers: &'a AttentionLayers,
+    x: Feature,
+) -> (Feature, Record<'a>) {
     let shape = x.values.shape;
-    let activate = normalise(plan, &layers.norm, x.moments.into(), false);
-    let qkv = conv(plan, &layers.qkv, x.values.into(), Some(activate), false);
-    let qkv = push(plan, qkv);
-    let heads = plan.activation(shape);
-    let log_sums = plan.planes(shape.with_channels(shape.channels / HEAD_WIDTH));
-    plan.push(Attention { qkv, output: heads, log_sums });
-    let output = conv(plan, &layers.output, heads.into(), None, false);
-    push_with_moments(plan, Conv { skip: Skip::Identity(x.values), ..output })
+    let norm = normalise(plan, &layers.norm, x, None, false);
+    let qkv = conv(plan, &layers.qkv, norm.input, Some(norm.activate), false);
+    let heads = Attention {
+        qkv: push(plan, qkv),
+        output: plan.activation(shape),
+        log_sums: plan.planes(shape.with_channels(shape.channels / HEAD_WIDTH)),
+    };
+    plan.push(heads);
+    let output = conv(plan, &layers.output, heads.output.into(), None, false);
+    let output = push_with_moments(plan, Conv { skip: Skip::Identity(x.values), ..output });
+    (output, Record::Attention { layers, norm, heads })
 }
 
-fn normalise(plan: &mut Plan, table: &NormTable, moments: Concat, silu: bool) -> Activate {
+fn normalise(
+    plan: &mut Plan,
+    table: &NormTable,
+    first: Feature,
+    second: Option<Feature>,
+    silu: bool,
+) -> Normalised {
+    let input = Concat { first: first.values, second: second.map(|second| second.values) };
+    let moments = Concat { first: first.moments, second: second.map(|second| second.moments) };
     let pairs =
-        |count| Shape { batch: moments.first.shape.batch, channels: count, height: 1, width: 2 };
-    let (affine, groups) = (plan.planes(pairs(moments.channels())), plan.planes(pairs(GROUPS)));
+        |count| Shape { batch: first.values.shape.batch, channels: count, height: 1, width: 2 };
+    let (affine, groups) = (plan.planes(pairs(input.channels())), plan.planes(pairs(GROUPS)));
     plan.push(Norm { moments, table: table.clone(), affine, groups });
-    Activate { affine, silu }
+    Normalised { input, activate: Activate { affine, silu }, groups }
 }
 
 /// A convolution with a new output, and as yet no skip.

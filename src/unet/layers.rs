@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::architecture::{Architecture, Block, Resample};
+use super::architecture::{Architecture, Block};
 use super::time::TimeEmbedding;
 use crate::checkpoint::Tensors;
 use crate::error::Result;
-use crate::plan::{CHANNEL_MULTIPLE, Filter};
+use crate::plan::{CHANNEL_MULTIPLE, Filter, Resample};
 
 const TAPS: usize = 9;
 

@@ -1,10 +1,13 @@
 //! The ADM U-Net: its shape, its weights as layers, and its passes as operations of a plan.
 
 mod architecture;
+mod backward;
+pub mod formula;
 mod forward;
 mod inference;
 mod layers;
 mod time;
 
 pub use architecture::Architecture;
+pub use forward::Tape;
 pub use layers::Network;

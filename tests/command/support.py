@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,22 +13,33 @@ ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"
 FIXTURES = ROOT / "tests/fixtures"
 SAMPLE = ROOT / "samples/cat.png"
+CLEAN = ROOT / "samples/cat-clean.png"
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
 BINARY = TARGET / "release/cddb"
 
 
-def cddb(*arguments, device=None, code=0, env=None, binary=BINARY, cwd=None):
+def cddb(*arguments, device=None, simulated=False, code=0, env=None, binary=BINARY, **keywords):
     """Runs the command. A device other than the CPU gets the simulator; no device gets no card."""
-    command = [binary, *map(str, arguments)]
-    env = {**os.environ, "CUDA_VISIBLE_DEVICES": "", **(env or {})}
-    if device:
-        command += ["--device", device]
-    if device not in (None, "cpu"):
+    command = [binary, *map(str, arguments), *(["--device", device] if device else [])]
+    env = {**os.environ, "CDDB_CACHE": str(TARGET / "no-tunings"), **(env or {})}
+    if simulated or device not in (None, "cpu"):
         command.insert(0, ROOT / "tests/simulate")
-    result = subprocess.run(command, capture_output=True, text=True, env=env, cwd=cwd, timeout=900)
+    else:
+        env["CUDA_VISIBLE_DEVICES"] = ""
+    result = subprocess.run(
+        command, capture_output=True, text=True, env=env, timeout=900, **keywords
+    )
     assert result.returncode == code, result.stderr
     assert "panicked" not in result.stderr
     return result
+
+
+def peak_memory(*arguments):
+    """In bytes. A child inherits its parent's peak, so a small process stands between."""
+    probe = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:])"
+    probe += "; print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    command = [sys.executable, "-c", probe, BINARY, *map(str, arguments), "--device", "cpu"]
+    return 1024 * int(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
 def json_lines(result):

@@ -10,6 +10,7 @@ import pytest
 import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
+
 from support import FIXTURES, cddb, json_lines, psnr, write_crop
 
 SAMPLE_MODEL = FIXTURES / "models/format-1.safetensors"

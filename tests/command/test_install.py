@@ -5,6 +5,7 @@ import subprocess
 import tarfile
 
 import pytest
+
 from support import ROOT, SAMPLE, TARGET, cddb, pixels
 
 pytestmark = pytest.mark.full

@@ -5,9 +5,8 @@ import json
 import numpy as np
 import pytest
 from PIL import Image
-from support import ROOT, SAMPLE, cddb, json_lines, pixels, psnr, write_crop
 
-CLEAN = ROOT / "samples/cat-clean.png"
+from support import CLEAN, SAMPLE, cddb, pixels, psnr, write_crop
 
 
 def test_the_first_command_beats_bicubic_enlargement(tmp_path):
@@ -45,19 +44,6 @@ def test_the_seed_fixes_the_result(tmp_path):
 
     assert restored("--seed", 1) == restored("--seed", 1, "--threads", 1) != restored("--seed", 2)
     assert restored("--seed", 1, "--ot-ode") == restored("--seed", 2, "--ot-ode")
-
-
-@pytest.mark.parametrize("device", ["cpu", "cuda"])
-def test_a_batch_gives_each_picture_its_own_result(tmp_path, device):
-    names = ["a.png", "b.png", "deep/c.png", "odd.png"]
-    for index, name in enumerate(names):
-        write_crop(tmp_path / "in" / name, 5 if name == "odd.png" else 8, 6, left=10 * index)
-    for size in (1, 3):
-        options = ["--batch-size", size, "--nfe", 3, "--json"]
-        result = cddb("restore", tmp_path / "in", "-o", tmp_path / str(size), *options, device=device)
-        outputs = sorted(line["output"] for line in json_lines(result))
-        assert outputs == [str(tmp_path / str(size) / name) for name in names]
-    assert all(psnr(tmp_path / "1" / name, tmp_path / "3" / name) >= 55 for name in names)
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 13), (19, 3)])

@@ -2,10 +2,9 @@
 
 use proptest::prelude::*;
 
-use super::formula;
 use super::known::{Answer, fixture};
 use crate::checkpoint::{Tensor, Tensors};
-use crate::unet::Architecture;
+use crate::unet::{Architecture, formula};
 
 fn architecture_of(case: &str) -> Architecture {
     Answer::open(&fixture(&format!("unet/{case}.safetensors"))).field("network")
@@ -16,7 +15,7 @@ fn adm256_has_the_published_tensors_in_order() {
     let line = |(name, shape): (String, Vec<usize>)| {
         format!("{name}\t{}\n", shape.iter().map(usize::to_string).collect::<Vec<_>>().join("x"))
     };
-    let listed: String = architecture_of("adm256-64").tensors().into_iter().map(line).collect();
+    let listed: String = Architecture::adm256().tensors().into_iter().map(line).collect();
     assert_eq!(listed, std::fs::read_to_string(fixture("adm256-tensors.tsv")).unwrap());
 }
 

@@ -2,8 +2,7 @@
 
 use super::harness::{Case, pairs};
 use super::known::cuda;
-use crate::backend::cuda::Layouts;
-use crate::backend::cuda::conv_tile::Tiling;
+use crate::backend::cuda::{Precision, Tiling};
 use crate::plan::{Activate, Buffer, Concat, Conv, GROUPS, Layout, Norm, Shape, Skip};
 
 /// Around the edges of the tiles: 4x4 on the CPU, 8x8 and 8x16 on a card.
@@ -26,6 +25,7 @@ struct Layer {
     silu: Option<bool>,
     double: bool,
     adds: Adds,
+    adjoint: bool,
 }
 
 const PLAIN: Layer = Layer {
@@ -35,6 +35,7 @@ const PLAIN: Layer = Layer {
     silu: None,
     double: false,
     adds: Adds::Nothing,
+    adjoint: false,
 };
 
 fn concat(case: &mut Case, shape: Shape, [first, second]: [usize; 2]) -> Concat {
@@ -69,7 +70,10 @@ fn append(
             .silu
             .map(|silu| Activate { affine: case.affine(batch, input.channels()), silu }),
         double: layer.double,
-        filter: case.filter(layer.outputs, input.channels(), layer.side),
+        filter: match layer.adjoint {
+            true => case.filter(input.channels(), layer.outputs, layer.side).adjoint(),
+            false => case.filter(layer.outputs, input.channels(), layer.side),
+        },
         bias: case.random(layer.outputs, bias, 0.5).into(),
         skip,
         output: case.plan.activation(shape),
@@ -87,23 +91,20 @@ fn append_norm(case: &mut Case, moments: Concat) {
     case.plan.push(Norm { moments, table, affine, groups });
 }
 
-fn check_every_tiling(case: Case, label: &str) {
+pub fn check_every_tiling(case: Case, label: &str) {
     case.check_with(label, |plan| {
-        let mut card = cuda();
-        let first = plan.convolutions().next().unwrap();
-        let load = |tiling: Tiling| {
-            let is_alike = |other: &Tiling| {
-                std::ptr::eq(other.tile, tiling.tile) && other.splits == tiling.splits
-            };
-            let layouts = Layouts::with_tilings(plan, |conv| {
-                Tiling::candidates(conv).find(is_alike).unwrap()
-            });
-            (
-                format!("{} in {} splits", tiling.kernel().name, tiling.splits),
-                card.load_with(plan, layouts).unwrap(),
-            )
-        };
-        Tiling::candidates(first).filter(|tiling| tiling.splits <= 3).map(load).collect()
+        let (card, conv) = (cuda(Precision::Accurate), plan.convolutions().next().unwrap());
+        let mut tilings = [Precision::Accurate, Precision::Fast]
+            .map(|precision| Tiling::candidates(conv, precision))
+            .concat();
+        let name =
+            |tiling: &Tiling| format!("{} in {} splits", tiling.kernel().name, tiling.splits);
+        let mut seen = std::collections::HashSet::new();
+        tilings.retain(|tiling| tiling.splits <= 3 && seen.insert(name(tiling)));
+        tilings
+            .into_iter()
+            .map(|tiling| (name(&tiling), card.load_with(plan, |_| tiling).unwrap()))
+            .collect()
     });
 }
 
@@ -146,6 +147,13 @@ fn doubling() {
 #[test]
 fn doubled_residual() {
     check(Layer { silu: Some(true), adds: Adds::Doubled, ..PLAIN }, &[(2, 2), (10, 18)]);
+}
+
+#[test]
+fn adjoint_filters() {
+    let layer = Layer { inputs: [96, 0], outputs: 64, adjoint: true, ..PLAIN };
+    check(layer, &[(3, 5), (24, 26)]);
+    check(Layer { side: 1, ..layer }, &[(3, 5)]);
 }
 
 #[test]

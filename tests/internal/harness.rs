@@ -2,13 +2,13 @@
 
 use half::f16;
 
-use super::formula::uniform;
-use super::known::{cuda, relative_error};
+use super::known::{On, relative_error};
 use super::scalar::Scalar;
 use crate::backend::cpu::{Cpu, Isa};
 use crate::backend::{Backend, Program};
 use crate::checkpoint::Tensor;
 use crate::plan::{Buffer, Filter, Layout, Plan, Shape, Step};
+use crate::unet::formula::uniform;
 
 /// Cases run this step of two, so that one that ignores the step counter fails.
 pub const STEP: usize = 1;
@@ -72,7 +72,7 @@ impl Case {
 
     /// Checks every instruction set of the CPU, and the card.
     pub fn check(self, label: &str) {
-        self.check_with(label, |plan| vec![("cuda".into(), cuda().load(plan.clone()).unwrap())]);
+        self.check_with(label, |plan| vec![("cuda".into(), On::Cuda.open().load(plan).unwrap())]);
     }
 
     pub fn check_with(
@@ -88,7 +88,7 @@ impl Case {
         want.run(&self.plan, STEP);
 
         for isa in Isa::available() {
-            let program = Cpu::with_isa(isa, Some(2)).unwrap().load(self.plan.clone()).unwrap();
+            let program = Cpu::with_isa(isa, Some(2)).unwrap().load(&self.plan).unwrap();
             self.compare(&format!("{label} on {}", isa.name()), program, &want, self.tolerances[0]);
         }
         let has_halves = buffers.iter().any(|buffer| buffer.layout == Layout::Activation);

@@ -6,8 +6,9 @@ use serde_json::Value;
 
 use crate::backend::Backend;
 use crate::backend::cpu::Cpu;
-use crate::backend::cuda::Cuda;
+use crate::backend::cuda::{Cuda, Precision};
 use crate::checkpoint::{Source, Tensors, native};
+pub use crate::engine::self_check::relative_error;
 use crate::plan::Shape;
 
 pub fn fixture(name: &str) -> PathBuf {
@@ -52,6 +53,7 @@ impl Answer {
 pub enum On {
     Cpu,
     Cuda,
+    FastCuda,
 }
 
 impl On {
@@ -60,7 +62,8 @@ impl On {
     pub fn open(self) -> Box<dyn Backend> {
         match self {
             Self::Cpu => Box::new(Cpu::new(None).unwrap()),
-            Self::Cuda => Box::new(cuda()),
+            Self::Cuda => Box::new(cuda(Precision::Accurate)),
+            Self::FastCuda => Box::new(cuda(Precision::Fast)),
         }
     }
 
@@ -69,16 +72,9 @@ impl On {
     }
 }
 
-pub fn cuda() -> Cuda {
-    Cuda::open(0)
+pub fn cuda(precision: Precision) -> Cuda {
+    Cuda::open(0, precision)
         .unwrap_or_else(|error| panic!("run this through tests/run or tests/simulate: {error}"))
-}
-
-/// `|got - want| / |want|`; NaN if either holds one.
-pub fn relative_error(got: &[f32], want: &[f32]) -> f64 {
-    assert_eq!(got.len(), want.len());
-    let gap: f64 = got.iter().zip(want).map(|(&a, &b)| (f64::from(a) - f64::from(b)).powi(2)).sum();
-    (gap / want.iter().map(|&b| f64::from(b).powi(2)).sum::<f64>().max(1e-60)).sqrt()
 }
 
 #[track_caller]

@@ -1,8 +1,11 @@
 //! Tests that reach behind the public interface. They need a card, so run them under tests/simulate.
 
 mod architecture;
+mod bridges;
 mod conv_kernels;
-mod formula;
+mod cost;
+mod files;
+mod gradient_kernels;
 mod harness;
 mod known;
 mod network_answers;
@@ -11,6 +14,8 @@ mod operators;
 mod plane_kernels;
 mod samplers;
 mod scalar;
+mod self_check;
+mod tiles;
 
 use proptest::test_runner::{Config, RngSeed};
 

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use super::formula;
 use super::known::{Answer, On, assert_close, fixture, shared};
-use crate::plan::{Fold, Plan, Step};
-use crate::unet::{Architecture, Network};
+use crate::plan::{Cotangent, Fold, Plan, Step};
+use crate::unet::{Architecture, Network, formula};
 
-fn check(path: &Path, on: On) {
+/// Checks the output, and the product with the Jacobian for `v` at each of `scales`.
+fn check(path: &Path, on: On, scales: &[f32]) {
     let answer = Answer::open(path);
     let architecture: Architecture = answer.field("network");
     let times = answer.values("t");
@@ -19,49 +19,91 @@ fn check(path: &Path, on: On) {
     .unwrap();
 
     let mut plan = Plan::new(vec![Step::default(); times.len()]);
-    let (x, output) = (plan.kept_planes(answer.shape("x")), plan.kept_planes(answer.shape("out")));
-    let patches = network.forward(&mut plan, x.into());
-    plan.push(Fold { patches, state: None, clamp: false, output });
-    let mut program = on.open().load(plan).unwrap();
+    let [x, out, v, vjp] =
+        ["x", "out", "v", "vjp"].map(|name| plan.kept_planes(answer.shape(name)));
+    let tape = network.forward(&mut plan, x.into());
+    plan.push(Fold { patches: tape.patches, state: None, scale: None, clamp: false, output: out });
+    if !scales.is_empty() {
+        let (cotangent, scale) =
+            (plan.planes(v.shape), plan.planes(v.shape.with_channels(1).with_size(1, 1)));
+        plan.push(Cotangent { direction: v, estimate: None, output: cotangent, scale });
+        let patches = tape.backward(&mut plan, cotangent);
+        plan.push(Fold { patches, state: None, scale: Some(scale), clamp: false, output: vjp });
+    }
+    let mut program = on.open().load(&plan).unwrap();
     program.write(x, &answer.values("x")).unwrap();
 
-    // Each picture has a time of its own, so it is right after its own step.
-    let mut got = Vec::new();
-    for picture in 0..times.len() {
-        program.run(picture..picture + 1).unwrap();
-        let values = program.read(output).unwrap();
-        got.extend_from_slice(values.chunks(values.len() / times.len()).nth(picture).unwrap());
+    let scaled = |name, scale: f32| {
+        answer.values(name).iter().map(|value| value * scale).collect::<Vec<_>>()
+    };
+    for &scale in if scales.is_empty() { &[1.0] } else { scales } {
+        program.write(v, &scaled("v", scale)).unwrap();
+        // Each picture has a time of its own, so it is right after its own step.
+        let mut got = [Vec::new(), Vec::new()];
+        for picture in 0..times.len() {
+            program.run(picture..picture + 1).unwrap();
+            for (got, values) in
+                got.iter_mut().zip([out, vjp].map(|buffer| program.read(buffer).unwrap()))
+            {
+                got.extend_from_slice(
+                    values.chunks(values.len() / times.len()).nth(picture).unwrap(),
+                );
+            }
+        }
+        let label = format!("{} on {on:?}", path.file_stem().unwrap().display());
+        let tolerance = if on == On::FastCuda { 1e-2 } else { on.pick(1e-4, 4e-3) };
+        assert_close(&format!("{label}: out"), &got[0], &answer.values("out"), tolerance);
+        if !scales.is_empty() {
+            assert_close(
+                &format!("{label}: vjp of {scale:e} v"),
+                &got[1],
+                &scaled("vjp", scale),
+                on.pick(1e-4, 7e-3),
+            );
+        }
     }
-    let label = format!("{} out on {on:?}", path.file_stem().unwrap().display());
-    assert_close(&label, &got, &answer.values("out"), on.pick(1e-4, 4e-3));
 }
 
+const EXTREMES: &[f32] = &[1.0, 1e-6, 1e4];
+
 macro_rules! cases {
-    ($($(#[$attribute:meta])* $name:ident: $path:expr;)*) => {$(
+    ($($(#[$attribute:meta])* $name:ident: $path:expr, $scales:expr;)*) => {$(
         mod $name {
             use super::*;
 
             #[test]
             $(#[$attribute])*
             fn cpu() {
-                check(&$path, On::Cpu);
+                check(&$path, On::Cpu, &[1.0]);
             }
 
             #[test]
             $(#[$attribute])*
             fn cuda() {
-                check(&$path, On::Cuda);
+                check(&$path, On::Cuda, $scales);
+            }
+
+            #[test]
+            $(#[$attribute])*
+            fn fast_cuda() {
+                check(&$path, On::FastCuda, &[]);
             }
         }
     )*};
 }
 
 cases! {
-    tiny: fixture("unet/tiny.safetensors");
-    three_level: fixture("unet/three-level.safetensors");
-    conditional_sigma: fixture("unet/conditional-sigma.safetensors");
-    ffhq_64: fixture("unet/ffhq-64.safetensors");
-    adm256_64: fixture("unet/adm256-64.safetensors");
+    tiny: fixture("unet/tiny.safetensors"), EXTREMES;
+    three_level: fixture("unet/three-level.safetensors"), EXTREMES;
+    conditional_sigma: fixture("unet/conditional-sigma.safetensors"), EXTREMES;
+    ffhq_64: fixture("unet/ffhq-64.safetensors"), EXTREMES;
+    adm256_64: fixture("unet/adm256-64.safetensors"), &[1.0];
     #[ignore = "takes minutes, and reads ../shared"]
-    full_adm256: shared("unet/adm256.safetensors");
+    full_adm256: shared("unet/adm256.safetensors"), &[1.0];
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn full_extreme_scales_on_the_published_architecture() {
+    check(&fixture("unet/adm256-64.safetensors"), On::Cuda, &EXTREMES[1..]);
 }

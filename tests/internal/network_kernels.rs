@@ -15,17 +15,17 @@ fn pool() {
     }
 }
 
-fn append_attention(case: &mut Case, shape: Shape, spread: f32) -> Attention {
+pub fn append_attention(case: &mut Case, shape: Shape, spread: f32) -> Attention {
     let values = case.random(3 * shape.elements(), 0.0, spread);
     let qkv = case.given(Layout::Activation, shape.with_channels(3 * shape.channels), values);
     let log_sums = case.plan.planes(shape.with_channels(shape.channels / 64));
     let op = Attention { qkv, output: case.plan.activation(shape), log_sums };
-    case.plan.push(op.clone());
+    case.plan.push(op);
     op
 }
 
 /// A card takes 64 tokens at a time, and the CPU 12 queries by 256 keys.
-const TOKENS: [usize; 8] = [1, 11, 13, 63, 64, 65, 129, 257];
+pub const TOKENS: [usize; 8] = [1, 11, 13, 63, 64, 65, 129, 257];
 
 #[test]
 fn attention() {

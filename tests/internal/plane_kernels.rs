@@ -2,9 +2,7 @@
 
 use super::harness::Case;
 use super::known::On;
-use crate::plan::{
-    Band, Bridge, Concat, Direction, Fold, Plan, SeparableMap, Shape, Step, Unfold, mirrored,
-};
+use crate::plan::*;
 
 /// Around the edges of a card's 8x32 blocks.
 const SIZES: [(usize, usize); 5] = [(1, 1), (7, 31), (8, 32), (9, 33), (18, 70)];
@@ -54,7 +52,9 @@ fn fold() {
             let patches = case.activation(shape.with_channels(channels));
             let state = estimates.then(|| case.planes(shape));
             let output = case.plan.planes(shape.with_channels(planes));
-            case.plan.push(Fold { patches, state, clamp: channels == 32, output });
+            let scale =
+                (planes == 6).then(|| case.planes(Shape { channels: 1, ..shape.with_size(1, 1) }));
+            case.plan.push(Fold { patches, state, scale, clamp: channels == 32, output });
             case.tolerances = [1e-6; 2];
         });
     }
@@ -66,11 +66,11 @@ fn the_clamp_does_not_hide_an_overflow() {
     let mut plan = Plan::new(vec![Step::default()]);
     let (patches, output) = (plan.activation(shape.with_channels(32)), plan.kept_planes(shape));
     plan.keep(patches);
-    plan.push(Fold { patches, state: None, clamp: true, output });
+    plan.push(Fold { patches, state: None, scale: None, clamp: true, output });
     let mut values = [0.0; 32];
     (values[4], values[13], values[22]) = (f32::NAN, f32::INFINITY, 7.0);
     for on in On::BOTH {
-        let mut program = on.open().load(plan.clone()).unwrap();
+        let mut program = on.open().load(&plan).unwrap();
         program.write(patches, &values).unwrap();
         program.run(0..1).unwrap();
         let got = program.read(output).unwrap();
@@ -98,7 +98,79 @@ fn bridge() {
             Direction { values: case.planes(small), lift: Some(random_map(case, small, shape)) };
         for guidance in [None, Some(direct), Some(lifted)] {
             let (state, estimate) = (case.planes(shape), case.planes(shape));
-            case.plan.push(Bridge { state, estimate, guidance, seed: 0x1234_5678_9abc_def0 });
+            let mask =
+                case.random(2 * shape.pixels(), 0.5, 0.5).into_iter().map(f32::round).collect();
+            let start = guidance.is_some().then(|| case.planes(shape));
+            let known = guidance
+                .as_ref()
+                .is_some_and(|direction| direction.lift.is_some())
+                .then(|| case.given(Layout::Planes, shape.with_channels(1), mask));
+            case.plan.push(Bridge {
+                state,
+                estimate,
+                guidance,
+                start,
+                known,
+                seed: 0x1234_5678_9abc_def0,
+            });
+        }
+    });
+}
+
+#[test]
+fn combine() {
+    for_each_size("combine", |case, shape| {
+        let terms: Vec<_> = [0.5, -2.0, 4.0, 1.0].map(|weight| (weight, case.planes(shape))).into();
+        let shared = Shape { batch: 1, ..shape };
+        let [by_picture, by_plane] =
+            [shape.with_channels(1), shared].map(|shape| case.planes(shape));
+        let amounts = case.random(shape.elements(), 1.0, 1.0);
+        let amounts = case.given(Layout::Planes, shape, amounts);
+        case.plan.combine(&terms, 0.25, Finish::Keep);
+        case.plan.combine(&terms[..2], 0.0, Finish::Times(by_picture));
+        // One term of f16 values keeps the product exact, so no tie can go two ways.
+        case.plan.combine(&terms[2..3], 0.0, Finish::TimesRounded(by_plane));
+        case.plan.combine(&terms[..3], -1.0, Finish::Shrink(amounts));
+    });
+}
+
+#[test]
+fn mix() {
+    for_each_size("mix", |case, shape| {
+        let input = Concat {
+            first: case.planes(shape.with_channels(1)),
+            second: Some(case.planes(shape.with_channels(2))),
+        };
+        let matrix = case.random(12, 0.0, 1.0);
+        let mixed = case.plan.mix(input, matrix.clone());
+        case.plan.mix(mixed.into(), matrix[..8].to_vec());
+    });
+}
+
+#[test]
+fn correlate() {
+    for_each_size("correlate", |case, shape| {
+        let taps = [(0, 0, 0.5), (-3, 2, 1.0), (60, -65, 2.0), (1, -1, -0.75), (-66, 61, 1.0)];
+        let taps = taps.map(|(down, across, weight)| Tap { down, across, weight }).into();
+        let (input, output) = (
+            case.planes(shape),
+            case.plan.planes(shape.with_size(shape.height + 2, shape.width + 1)),
+        );
+        case.plan.push(Correlate { input, taps, output });
+    });
+}
+
+#[test]
+fn cotangent() {
+    for_each_size("cotangent", |case, shape| {
+        for (size, is_clamped) in [(1e-6, true), (1e4, false), (0.0, false)] {
+            let values =
+                case.random(shape.elements(), 0.0, 1.0).iter().map(|value| value * size).collect();
+            let (direction, estimate) =
+                (case.given(Layout::Planes, shape, values), is_clamped.then(|| case.planes(shape)));
+            let (output, scale) =
+                (case.plan.planes(shape), case.plan.planes(shape.with_channels(1).with_size(1, 1)));
+            case.plan.push(Cotangent { direction, estimate, output, scale });
         }
     });
 }

@@ -2,27 +2,31 @@
 
 use serde_json::Value;
 
-use super::formula;
 use super::known::{Answer, On, assert_close, fixture};
 use crate::checkpoint::{BridgeKind, Settings};
-use crate::operator::Task;
+use crate::operator::{Degradation, Frame, Task};
+use crate::picture::Picture;
 use crate::plan::noise::{self, Stream};
-use crate::sampler::Sampler;
-use crate::sampler::schedule::{self, Schedule};
-use crate::unet::{Architecture, Network};
+use crate::sampler::schedule::Schedule;
+use crate::sampler::{Guidance, Method, Sampler, Spacing};
+use crate::unet::{Architecture, Network, formula};
 
-pub fn i2sb_settings(beta_max: f64) -> Settings {
-    Settings {
-        task: Task::Sr4xBicubic.to_string(),
-        image_size: 256,
-        bridge: BridgeKind::I2sb { beta_max },
-        interval: 1000,
-        t0: 1e-4,
-        t_end: 1.0,
-        ot_ode: false,
-        cond_x1: false,
-        add_x1_noise: false,
-        nfe: None,
+pub fn settings(bridge: BridgeKind) -> Settings {
+    Settings { bridge, ..Settings::published() }
+}
+
+pub fn plain_sampler(bridge: BridgeKind, nfe: usize, ot_ode: bool) -> Sampler {
+    Sampler {
+        settings: settings(bridge),
+        method: Method::Ddb,
+        guidance: Guidance::Pinv,
+        nfe,
+        spacing: Spacing::Uniform,
+        step_size: 1.0,
+        gradient_steps: 1,
+        ot_ode,
+        clamp: true,
+        seed: 5,
     }
 }
 
@@ -32,19 +36,21 @@ fn the_schedule_is_the_published_one() {
         serde_json::from_slice(&std::fs::read(fixture("schedule.json")).unwrap()).unwrap();
     for (nfe, indices) in known["steps"].as_object().unwrap() {
         assert_eq!(
-            Value::from(schedule::indices(1000, nfe.parse().unwrap())),
+            Value::from(Spacing::Uniform.indices(1000, nfe.parse().unwrap())),
             *indices,
             "NFE {nfe}"
         );
     }
     for beta_max in [0.3, 1.0] {
-        let (schedule, table) =
-            (Schedule::new(&i2sb_settings(beta_max)), &known[format!("beta_max={beta_max:?}")]);
+        let (schedule, table) = (
+            Schedule::new(&settings(BridgeKind::I2sb { beta_max })),
+            &known[format!("beta_max={beta_max:?}")],
+        );
         for n in 0..1000 {
             let pairs = [
                 (schedule.time(n), &known["network_time"]),
-                (schedule.gamma(n), &table["gamma"]),
-                (schedule.sigma(n), &table["sigma"]),
+                (schedule.at(n).gamma, &table["gamma"]),
+                (schedule.at(n).sigma, &table["sigma"]),
             ];
             for (got, want) in pairs {
                 assert!((got / want[n].as_f64().unwrap() - 1.0).abs() < 1e-5, "index {n}");
@@ -57,55 +63,75 @@ fn the_schedule_is_the_published_one() {
 /// for those of the known answer.
 fn check(answer: &Answer, on: On, label: &str) {
     let task: Task = answer.field::<String>("task").parse().unwrap();
+    let bridge = BridgeKind::I2sb { beta_max: answer.field("beta_max") };
     let sampler = Sampler {
-        settings: Settings {
-            cond_x1: answer.field("cond_x1"),
-            ..i2sb_settings(answer.field("beta_max"))
-        },
+        settings: Settings { cond_x1: answer.field("cond_x1"), ..settings(bridge) },
         method: answer.field::<String>("method").parse().unwrap(),
         guidance: answer
             .field::<Option<String>>("guidance")
-            .map_or(Default::default(), |name| name.parse().unwrap()),
-        nfe: answer.field("nfe"),
+            .map_or(Guidance::Pinv, |name| name.parse().unwrap()),
         step_size: answer.field("step_size"),
-        ot_ode: answer.field("ot_ode"),
         clamp: answer.field("clip_denoise"),
-        seed: 5,
+        ..plain_sampler(bridge, answer.field("nfe"), answer.field("ot_ode"))
     };
     let architecture: Architecture = answer.field("network");
-    let tensors = formula::tensors(&architecture, answer.field("weight_seed"));
-    let network = Network::new(&architecture, &tensors, &sampler.times()).unwrap();
-    let shape = answer.shape("x1");
-    let (plan, buffers) = sampler.plan(&network, task, shape);
-    let mut program = on.open().load(plan).unwrap();
-    for (buffer, name) in
-        [(Some(buffers.state), "x1"), (buffers.start, "x1"), (buffers.measurement, "y")]
-    {
+    let network = Network::new(
+        &architecture,
+        &formula::tensors(&architecture, answer.field("weight_seed")),
+        &sampler.times(),
+    )
+    .unwrap();
+    let (shape, degradation) = (answer.shape("x1"), Degradation::new(task, None, 0.0).unwrap());
+    let (plan, inputs) =
+        sampler.plan(&network, &degradation, &Frame::sized(shape.height, shape.width), 1);
+
+    let mut program = on.open().load(&plan).unwrap();
+    for (buffer, name) in [
+        (Some(inputs.state), "x1"),
+        (inputs.condition, "x1"),
+        (inputs.start, "x1"),
+        (inputs.observed.first().copied(), "y"),
+    ] {
         buffer.into_iter().for_each(|buffer| program.write(buffer, &answer.values(name)).unwrap());
     }
+    let mut known = vec![0.0; shape.pixels()];
+    if let Some(buffer) = inputs.known {
+        known = degradation
+            .known(&Picture::from_rgb8(32, 32, &[0; 3 * 32 * 32]).unwrap())
+            .unwrap()
+            .unwrap();
+        assert!(known.iter().zip(answer.values("mask")).all(|(known, hole)| known + hole == 1.0));
+        program.write(buffer, &known).unwrap();
+    }
 
-    let known_noise = if answer.has("noise") { answer.values("noise") } else { Vec::new() };
-    let mut known_draws = known_noise.chunks(shape.elements());
+    let their_noise = if answer.has("noise") { answer.values("noise") } else { Vec::new() };
+    let mut their_draws = their_noise.chunks(shape.elements());
     let states = answer.values("states");
     assert_eq!(states.len(), sampler.nfe * shape.elements());
     for (index, (step, want)) in
         sampler.steps().iter().zip(states.chunks(shape.elements())).enumerate()
     {
         program.run(index..index + 1).unwrap();
-        let mut state = program.read(buffers.state).unwrap();
-        if step.noise != 0.0 {
-            let ours =
-                noise::planes(sampler.seed, Stream::Bridge, index, shape.height, shape.width);
-            for ((value, ours), theirs) in
-                state.iter_mut().zip(ours).zip(known_draws.next().unwrap())
-            {
-                *value += step.noise * (theirs - ours);
+        let mut state = program.read(inputs.state).unwrap();
+        let known_noise = inputs.known.map_or(0.0, |_| step.known_noise);
+        for (stream, deviation, applies_where) in
+            [(Stream::Bridge, step.noise, 0.0), (Stream::Known, known_noise, 1.0)]
+        {
+            if deviation != 0.0 {
+                let (ours, theirs) = (
+                    noise::planes(sampler.seed, stream, index, shape.height, shape.width),
+                    their_draws.next().unwrap(),
+                );
+                for at in (0..state.len()).filter(|at| known[at % known.len()] == applies_where) {
+                    state[at] += deviation * (theirs[at] - ours[at]);
+                }
+                program.write(inputs.state, &state).unwrap();
             }
-            program.write(buffers.state, &state).unwrap();
         }
-        assert_close(&format!("{label} step {index} on {on:?}"), &state, want, on.pick(1e-3, 7e-3));
+        let tolerance = on.pick(1e-3, if task == Task::Jpeg10 { 6e-2 } else { 7e-3 });
+        assert_close(&format!("{label} step {index} on {on:?}"), &state, want, tolerance);
     }
-    assert!(known_draws.next().is_none(), "{label}: a draw is left over");
+    assert!(their_draws.next().is_none(), "{label}: a draw is left over");
 }
 
 fn check_all(on: On) {
@@ -113,7 +139,7 @@ fn check_all(on: On) {
         .unwrap()
         .map(|entry| entry.unwrap().path())
         .collect();
-    assert_eq!(files.len(), 6);
+    assert_eq!(files.len(), 12);
     files.iter().for_each(|path| {
         check(&Answer::open(path), on, &path.file_stem().unwrap().to_string_lossy())
     });

@@ -1,18 +1,21 @@
 """The PyTorch recipe against the known answers, and through to a restored picture."""
 
 import json
-import subprocess
 import sys
+from argparse import Namespace
 
 import numpy as np
 import pytest
 import torch
-from bridges import i2sb
-from degradations import TASKS
-from network import Architecture, UNet
+from PIL import Image
 from safetensors import safe_open
 from safetensors.torch import load_file
-from support import FIXTURES, ROOT, cddb, pixels, write_crop
+
+import train
+from bridges import TIME, i2sb, indi, ir_sde
+from degradations import TASKS
+from network import Architecture, UNet
+from support import FIXTURES, cddb, pixels, psnr, write_crop
 
 
 def formula(name, shape, seed):
@@ -47,7 +50,7 @@ def test_the_network_gives_the_known_answers(name):
 
 def test_the_bridge_has_the_known_schedule():
     known, bridge = json.loads((FIXTURES / "schedule.json").read_text()), i2sb(0.3)
-    assert error(bridge.time, torch.tensor(known["network_time"])) < 1e-5
+    assert error(TIME, torch.tensor(known["network_time"])) < 1e-5
     assert error(bridge.gamma, torch.tensor(known["beta_max=0.3"]["gamma"])) < 1e-5
     assert error(bridge.sigma, torch.tensor(known["beta_max=0.3"]["sigma"])) < 1e-5
 
@@ -58,13 +61,57 @@ def test_the_reductions_are_the_known_ones_in_eight_bits(task):
     assert (TASKS[task](known["x"]).start - known["x1"].clamp(-1, 1)).abs().max() < 1.001 / 255
 
 
-def test_a_trained_model_restores(tmp_path):
-    write_crop(tmp_path / "photos/any name.jpg", 40, 40)
+@pytest.mark.parametrize(
+    ("training", "restoring"),
+    [
+        ("--task sr4x-pool --cond-x1", ""),
+        ("--task deblur --bridge indi", "--kernel box:3"),
+        ("--task jpeg --bridge ir-sde", "--ot-ode"),
+        ("--task inpaint --beta-max 1 --ot-ode --method ddb", "--task inpaint-center"),
+    ],
+)
+def test_a_trained_model_restores(tmp_path, monkeypatch, training, restoring):
+    photo = write_crop(tmp_path / "photos/any name.jpg", 30, 25)
     (tmp_path / "photos/notes.txt").write_text("not a photograph")
     model = tmp_path / "model.safetensors"
-    options = ["-o", model, "--steps", "3", "--crop", "16", "--batch-size", "2"]
-    subprocess.run([sys.executable, ROOT / "weights/train.py", tmp_path / "photos", *options], check=True)
+    options = ["--steps", "3", "--crop", "16", "--batch-size", "2", *training.split()]
+    monkeypatch.setattr(sys, "argv", ["train", str(photo.parent), "-o", str(model), *options])
+    train.main()
     assert load_file(model)["out.2.weight"].abs().max() > 0
-    small = write_crop(tmp_path / "in.png", 5, 4)
-    cddb("restore", small, "-o", tmp_path / "out.png", "--model", model)
-    assert pixels(tmp_path / "out.png").shape == (16, 20, 3)
+    result = cddb(
+        "restore", photo, "-o", tmp_path / "out.png", "--model", model, *restoring.split()
+    )
+    assert "warning" not in result.stderr
+    assert psnr(Image.open(tmp_path / "out.png").resize((30, 25)), photo) > 10
+
+
+@pytest.mark.parametrize(
+    "bridge", [i2sb(1.0), indi(0.05), ir_sde(0.08)], ids=lambda b: b.settings["kind"]
+)
+def test_the_engine_has_the_recipes_schedule(tmp_path, bridge):
+    """A network with a constant output moves a flat picture by a sum over the schedule."""
+    network = UNet(Architecture(multipliers=(2,)))
+    options = Namespace(
+        task="sr4x-pool",
+        ot_ode=True,
+        cond_x1=False,
+        nfe=3,
+        method="ddb",
+        output=tmp_path / "m.safetensors",
+    )
+    Image.new("I;16", (4, 4), 32768).save(tmp_path / "flat.png")
+
+    def restored(output):
+        torch.nn.init.constant_(network.out["2"].bias, output)
+        train.write_model(network, bridge, options)
+        cddb(
+            "restore", tmp_path / "flat.png", "-o", tmp_path / "out.png", "--model", options.output
+        )
+        return pixels(tmp_path / "out.png").mean() / 32767.5
+
+    shift, spread = 0, bridge.sigma if bridge.settings["kind"] == "ir-sde" else bridge.mix
+    for n, s in [(999, 666), (666, 333), (333, 0)]:
+        clean = shift - 0.25 * bridge.gamma[n]
+        before, after = (clean * (1 - bridge.mix[i]) for i in (n, s))
+        shift = after + (shift - before) * spread[s] / spread[n]
+    assert restored(0.25) - restored(0) == pytest.approx(shift.item(), abs=2e-4)

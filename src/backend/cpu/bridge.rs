@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::elementwise::{MIN_ROWS, add_scaled};
 use super::{Context, Outputs, separable};
 use crate::plan::noise::{self, Stream};
 use crate::plan::{Bridge, COLOURS};
@@ -15,25 +16,60 @@ pub fn run(op: &Bridge, context: &Context, mut outputs: Outputs) {
         (guidance, op.guidance.as_ref().and_then(|d| d.lift.as_ref()))
     {
         lifted = context.scratch.take::<f32>(shape.elements());
-        separable::apply(lift, values, &mut lifted);
+        separable::apply(context, lift, values, &mut lifted);
         guidance = Some(&lifted);
     }
     let estimate = context.inputs.get::<f32>(op.estimate);
-    // Every picture of a batch gets the same draws.
-    let draws = (step.noise != 0.0).then(|| {
-        noise::planes(op.seed, Stream::Bridge, context.step_index, shape.height, shape.width)
-    });
+    let [start, known] =
+        [op.start, op.known].map(|buffer| buffer.map(|b| context.inputs.get::<f32>(b)));
+    let state = outputs.take::<f32>(op.state);
 
-    outputs.take::<f32>(op.state).par_chunks_mut(shape.width).enumerate().for_each(
+    state.par_chunks_mut(shape.width).with_min_len(MIN_ROWS).enumerate().for_each(
         |(row, state)| {
             state.iter_mut().for_each(|value| *value *= step.next_state);
-            let mut add = |weight: f32, source: Option<&[f32]>, row: usize| {
-                let source = source.map_or(&[][..], |source| &source[row * shape.width..]);
-                state.iter_mut().zip(source).for_each(|(sum, value)| *sum += weight * value);
-            };
-            add(step.next_estimate, Some(estimate), row);
-            add(step.next_guidance, guidance, row);
-            add(step.noise, draws.as_deref(), row % (COLOURS * shape.height));
+            for (weight, source) in [
+                (step.next_estimate, Some(estimate)),
+                (step.next_start, start),
+                (step.next_guidance, guidance),
+            ] {
+                add_scaled(
+                    context.isa,
+                    state,
+                    weight,
+                    source.map_or(&[], |source| &source[row * shape.width..]),
+                );
+            }
         },
     );
+    if step.noise != 0.0 {
+        noise::for_each(
+            state,
+            shape,
+            op.seed,
+            Stream::Bridge,
+            context.step_index,
+            |value, draw, _| *value += step.noise * draw,
+        );
+    }
+
+    let (Some(known), Some(start)) = (known, start) else { return };
+    for (plane, (state, start)) in
+        state.chunks_mut(shape.pixels()).zip(start.chunks(shape.pixels())).enumerate()
+    {
+        for ((value, &start), &known) in
+            state.iter_mut().zip(start).zip(&known[plane / COLOURS * shape.pixels()..])
+        {
+            *value = if known == 0.0 { *value } else { start };
+        }
+    }
+    if step.known_noise != 0.0 {
+        noise::for_each(
+            state,
+            shape,
+            op.seed,
+            Stream::Known,
+            context.step_index,
+            |value, draw, pixel| *value += known[pixel] * step.known_noise * draw,
+        );
+    }
 }

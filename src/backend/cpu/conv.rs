@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::input::Input;
 use super::simd::{LANES, Simd, Vector, vectorized};
-use super::{Context, Outputs, pointwise, winograd};
+use super::{Context, Outputs, pointwise, weights, winograd};
 use crate::plan::{Conv, Shape, Skip};
 
 pub const STRIP_ROWS: usize = 4;
@@ -30,7 +30,7 @@ pub fn run(op: &Conv, context: &Context, mut outputs: Outputs) {
     let shape = op.output.shape;
     let mut strips = strips(shape, outputs.take(op.output), op.moments.map(|b| outputs.take(b)));
     let input = Input::new(context, op.input, op.activate);
-    let filter = &context.filters[&op.filter.id()];
+    let filter = &context.filters[&weights::stored_form(&op.filter).id()];
     let mut bias = context.scratch.take::<Vector>(shape.channels / LANES);
     bytemuck::cast_slice_mut(&mut bias).copy_from_slice(&op.bias);
     let stages = Stages { op, context, bias: &bias };

@@ -52,15 +52,33 @@ impl<'a> Input<'a> {
 pub struct Channels<'a, S> {
     values: &'a [Vector],
     pitch: usize,
-    pub scale: S,
-    pub shift: S,
+    scale: S,
+    shift: S,
     silu: bool,
 }
 
 impl<S: Simd> Channels<'_, S> {
+    /// Does nothing past the end.
+    #[inline(always)]
+    pub fn prefetch(&self, pixel: usize) {
+        if let Some(line) = self.values.get(pixel * self.pitch) {
+            S::prefetch(line);
+        }
+    }
+
     #[inline(always)]
     pub fn raw(&self, pixel: usize) -> S {
         S::load(&self.values[pixel * self.pitch])
+    }
+
+    /// The derivative of the activation at the raw value `x`, with the statistics held fixed.
+    #[inline(always)]
+    pub fn slope(&self, x: S) -> S {
+        if self.silu {
+            self.scale * x.mul_add(self.scale, self.shift).silu_slope()
+        } else {
+            self.scale
+        }
     }
 
     #[inline(always)]

@@ -1,15 +1,17 @@
 //! The arena of a plan, and working space for kernels.
 
+use std::alloc::handle_alloc_error;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::{Mutex, PoisonError};
 
 use bytemuck::Pod;
+use memmap2::MmapMut;
 
 use super::conv::moment_vectors;
 use super::simd::Vector;
 use crate::error::{Error, ErrorKind, Result};
-use crate::plan::{Buffer, Layout, Placement, Plan};
+use crate::plan::{Buffer, Concat, Layout, Placement, Plan};
 
 /// What the operating system could give without swapping, where it tells.
 pub fn available_bytes() -> Option<usize> {
@@ -21,6 +23,35 @@ pub fn available_bytes() -> Option<usize> {
     Some(container.map_or(machine, |limit: usize| limit.min(machine)))
 }
 
+/// Zeroed memory in large pages where the system has them: the kernels stride through megabytes,
+/// which with small pages costs a walk of the page table every few lines.
+pub struct Pages(MmapMut);
+
+impl Pages {
+    pub fn new(bytes: usize) -> Result<Self> {
+        let too_large = || {
+            let cause = format!("this needs {} MB of memory, more than is free", bytes / 1_000_000);
+            Error::new(ErrorKind::OutOfMemory, cause, "use a smaller tile or batch")
+        };
+        // A mapping alone may succeed, and the process be killed when it touches the pages.
+        if bytes > 1 << 26 && available_bytes().is_some_and(|free| bytes > free) {
+            return Err(too_large());
+        }
+        let map = MmapMut::map_anon(bytes).map_err(|_| too_large())?;
+        #[cfg(target_os = "linux")]
+        let _ = map.advise(memmap2::Advice::HugePage);
+        Ok(Self(map))
+    }
+
+    pub fn first<T: Pod>(&self, count: usize) -> &[T] {
+        bytemuck::cast_slice(&self.0[..count * size_of::<T>()])
+    }
+
+    pub fn first_mut<T: Pod>(&mut self, count: usize) -> &mut [T] {
+        bytemuck::cast_slice_mut(&mut self.0[..count * size_of::<T>()])
+    }
+}
+
 pub fn place(plan: &Plan) -> Placement {
     Placement::new(plan, |buffer| match buffer.layout {
         Layout::Planes | Layout::Activation => buffer.shape.elements() * size_of::<f32>(),
@@ -29,29 +60,17 @@ pub fn place(plan: &Plan) -> Placement {
 }
 
 pub struct Arena {
-    vectors: Vec<Vector>,
+    pages: Pages,
     placement: Placement,
 }
 
 impl Arena {
     pub fn new(plan: &Plan) -> Result<Self> {
         let placement = place(plan);
-        let bytes = placement.bytes();
-        let mut vectors = Vec::new();
-        // An allocation alone may succeed, and the process be killed when it touches the pages.
-        if available_bytes().is_some_and(|free| bytes > free)
-            || vectors.try_reserve_exact(bytes / size_of::<Vector>()).is_err()
-        {
-            let cause = format!("this needs {} MB of memory, more than is free", bytes / 1_000_000);
-            return Err(Error::new(
-                ErrorKind::OutOfMemory,
-                cause,
-                "use a smaller picture or batch",
-            ));
-        }
+        let mut pages = Pages::new(placement.bytes())?;
         // Reading what nothing wrote then shows in the result.
-        vectors.resize(bytes / size_of::<Vector>(), Vector([f32::NAN; _]));
-        Ok(Self { vectors, placement })
+        pages.first_mut(placement.bytes() / size_of::<f32>()).fill(f32::NAN);
+        Ok(Self { pages, placement })
     }
 
     /// Borrows an operation's outputs for writing, and the rest for reading.
@@ -59,7 +78,7 @@ impl Arena {
         let mut ranges: Vec<_> = outputs.iter().map(|&b| (self.placement.range(b), b.id)).collect();
         ranges.sort_by_key(|(range, _)| range.start);
         let (mut gaps, mut written) = (Vec::new(), Vec::new());
-        let (mut rest, mut at): (&mut [u8], _) = (bytemuck::cast_slice_mut(&mut self.vectors), 0);
+        let (mut rest, mut at): (&mut [u8], _) = (&mut self.pages.0, 0);
         for (Range { start, end }, id) in ranges {
             let (gap, tail) = rest.split_at_mut(start - at);
             let (output, tail) = tail.split_at_mut(end - start);
@@ -78,6 +97,13 @@ pub struct Inputs<'a> {
 }
 
 impl<'a> Inputs<'a> {
+    /// The planes of one picture.
+    pub fn planes_of(&self, planes: Concat, picture: usize) -> impl Iterator<Item = &'a [f32]> {
+        planes.parts().flat_map(move |part| {
+            let count = part.shape.channels;
+            self.get(part).chunks(part.shape.pixels()).skip(picture * count).take(count)
+        })
+    }
     pub fn get<T: Pod>(&self, buffer: Buffer) -> &'a [T] {
         let range = self.placement.range(buffer);
         let (start, gap) =
@@ -99,28 +125,40 @@ impl<'a> Outputs<'a> {
 
 /// Working space that is allocated once and then passed from kernel to kernel.
 #[derive(Default)]
-pub struct ScratchPool(Mutex<Vec<Vec<Vector>>>);
+pub struct ScratchPool(Mutex<Vec<Pages>>);
 
 impl ScratchPool {
     /// `count` elements of unspecified value.
     pub fn take<T: Pod>(&self, count: usize) -> Scratch<'_, T> {
-        let needed = (count * size_of::<T>()).div_ceil(size_of::<Vector>());
+        const LARGE_PAGE: usize = 2 << 20;
+        let needed = count * size_of::<T>();
         let mut free = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        // The smallest that fits, or else the largest, to be grown.
-        let badness = |length: usize| (length < needed, length.abs_diff(needed));
-        let best = (0..free.len()).min_by_key(|&index| badness(free[index].len()));
-        let mut vectors = best.map(|index| free.swap_remove(index)).unwrap_or_default();
+        // The smallest that fits, or else the largest, to be replaced.
+        let badness = |bytes: usize| (bytes < needed, bytes.abs_diff(needed));
+        let best = (0..free.len()).min_by_key(|&index| badness(free[index].0.len()));
+        let pages =
+            best.map(|index| free.swap_remove(index)).filter(|pages| pages.0.len() >= needed);
         drop(free);
-        if vectors.len() < needed {
-            vectors = vec![Vector::default(); needed];
+        let bytes =
+            if needed > LARGE_PAGE / 8 { needed.next_multiple_of(LARGE_PAGE) } else { needed };
+        // As with any small allocation, there is no going on without it.
+        let fresh = || {
+            Pages::new(bytes)
+                .unwrap_or_else(|_| handle_alloc_error(std::alloc::Layout::new::<Vector>()))
+        };
+        Scratch {
+            pool: self,
+            pages: Some(pages.unwrap_or_else(fresh)),
+            count,
+            element: PhantomData,
         }
-        Scratch { pool: self, vectors, count, element: PhantomData }
     }
 }
 
 pub struct Scratch<'a, T> {
     pool: &'a ScratchPool,
-    vectors: Vec<Vector>,
+    /// Present until it is given back.
+    pages: Option<Pages>,
     count: usize,
     element: PhantomData<T>,
 }
@@ -129,21 +167,18 @@ impl<T: Pod> Deref for Scratch<'_, T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
-        let bytes: &[u8] = bytemuck::cast_slice(&self.vectors);
-        bytemuck::cast_slice(&bytes[..self.count * size_of::<T>()])
+        self.pages.as_ref().map_or(&[], |pages| pages.first(self.count))
     }
 }
 
 impl<T: Pod> DerefMut for Scratch<'_, T> {
     fn deref_mut(&mut self) -> &mut [T] {
-        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut self.vectors);
-        bytemuck::cast_slice_mut(&mut bytes[..self.count * size_of::<T>()])
+        self.pages.as_mut().map_or(&mut [], |pages| pages.first_mut(self.count))
     }
 }
 
 impl<T> Drop for Scratch<'_, T> {
     fn drop(&mut self) {
-        let mut free = self.pool.0.lock().unwrap_or_else(PoisonError::into_inner);
-        free.push(std::mem::take(&mut self.vectors));
+        self.pool.0.lock().unwrap_or_else(PoisonError::into_inner).extend(self.pages.take());
     }
 }

@@ -3,10 +3,12 @@
 mod attention;
 mod bridge;
 mod conv;
+mod elementwise;
 mod gemm;
 mod input;
 mod memory;
 mod norm;
+mod norm_gradient;
 mod patches;
 mod pointwise;
 mod pool;
@@ -15,25 +17,27 @@ mod simd;
 mod weights;
 mod winograd;
 
-use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use memory::{Arena, Inputs, Outputs, ScratchPool};
 use rayon::ThreadPool;
 pub use simd::Isa;
 use weights::PackedFilter;
 
-use super::{Backend, Program, pack_missing};
+use super::{Backend, FilterCache, Program, Timing, with_constants};
 use crate::error::{Error, ErrorKind, Result};
 use crate::plan::{Buffer, Op, Plan, Step};
 
-type Filters = HashMap<u64, Arc<PackedFilter>>;
+type Filters = super::Filters<PackedFilter>;
 
+/// Clones share their threads and their weights.
+#[derive(Clone)]
 pub struct Cpu {
     isa: Isa,
     threads: Arc<ThreadPool>,
-    filters: Filters,
+    filters: Arc<FilterCache<PackedFilter>>,
 }
 
 impl Cpu {
@@ -47,7 +51,29 @@ impl Cpu {
         let threads = threads.map_err(|error| {
             Error::new(ErrorKind::Device, format!("cannot start threads: {error}"), "ask for fewer")
         })?;
-        Ok(Self { isa, threads: Arc::new(threads), filters: Filters::new() })
+        Ok(Self { isa, threads: Arc::new(threads), filters: Arc::new(FilterCache::new()) })
+    }
+
+    /// Shares the threads alone, so that the weights it packs go with it.
+    pub fn with_own_filters(&self) -> Self {
+        Self { filters: Arc::new(FilterCache::new()), ..self.clone() }
+    }
+
+    /// Like [`Backend::load`], but the program's memory can be viewed in place.
+    pub fn load_on_host(&self, plan: &Plan) -> Result<CpuProgram> {
+        let filters = plan.convolutions().flat_map(|conv| {
+            [&conv.filter].into_iter().chain(conv.projection().map(|(_, filter)| filter))
+        });
+        let wanted = filters.map(weights::stored_form).map(|filter| (filter.id(), filter));
+        let program = CpuProgram {
+            isa: self.isa,
+            threads: self.threads.clone(),
+            filters: self.filters.get(wanted, |filter| PackedFilter::new(&filter))?,
+            arena: Arena::new(plan)?,
+            scratch: ScratchPool::default(),
+            plan: plan.clone(),
+        };
+        with_constants(program, plan)
     }
 }
 
@@ -61,24 +87,16 @@ impl Backend for Cpu {
         )
     }
 
-    fn load(&mut self, plan: Plan) -> Result<Box<dyn Program>> {
-        self.threads.install(|| {
-            let filters = plan.convolutions().flat_map(|conv| {
-                [&conv.filter].into_iter().chain(conv.projection().map(|(_, filter)| filter))
-            });
-            let wanted = filters.map(|filter| (filter.id(), filter));
-            pack_missing(&mut self.filters, wanted, |filter| {
-                PackedFilter::new(filter).map(Arc::new)
-            })
-        })?;
-        Ok(Box::new(CpuProgram {
-            isa: self.isa,
-            threads: self.threads.clone(),
-            filters: self.filters.clone(),
-            arena: Arena::new(&plan)?,
-            scratch: ScratchPool::default(),
-            plan,
-        }))
+    fn load(&self, plan: &Plan) -> Result<Box<dyn Program>> {
+        Ok(Box::new(self.load_on_host(plan)?))
+    }
+
+    fn ample_pixels(&self) -> usize {
+        self.threads.current_num_threads().div_ceil(4) * 256 * 256
+    }
+
+    fn is_asynchronous(&self) -> bool {
+        false
     }
 
     fn free_bytes(&self) -> Option<usize> {
@@ -90,7 +108,7 @@ impl Backend for Cpu {
     }
 }
 
-struct CpuProgram {
+pub struct CpuProgram {
     isa: Isa,
     threads: Arc<ThreadPool>,
     filters: Filters,
@@ -109,36 +127,56 @@ struct Context<'a> {
     step: &'a Step,
 }
 
+impl CpuProgram {
+    pub fn view(&mut self, buffer: Buffer) -> &mut [f32] {
+        self.arena.split(&[buffer]).1.take(buffer)
+    }
+
+    /// Runs a part of one step.
+    pub fn run_ops(&mut self, step_index: usize, ops: Range<usize>) {
+        let Self { isa, filters, arena, scratch, plan, .. } = self;
+        self.threads.install(|| {
+            for op in &plan.ops()[ops] {
+                let (inputs, outputs) = arena.split(&op.outputs());
+                let step = &plan.steps()[step_index];
+                execute(
+                    op,
+                    &Context { isa: *isa, inputs, filters, scratch, step_index, step },
+                    outputs,
+                );
+            }
+        });
+    }
+}
+
 impl Program for CpuProgram {
     fn write(&mut self, buffer: Buffer, values: &[f32]) -> Result<()> {
-        self.arena.split(&[buffer]).1.take(buffer).copy_from_slice(values);
+        self.view(buffer).copy_from_slice(values);
         Ok(())
     }
 
     fn run(&mut self, steps: Range<usize>) -> Result<()> {
-        let Self { isa, filters, arena, scratch, plan, .. } = self;
-        self.threads.install(|| {
-            for step_index in steps {
-                for op in plan.ops() {
-                    let (inputs, outputs) = arena.split(&op.outputs());
-                    let step = &plan.steps()[step_index];
-                    execute(
-                        op,
-                        &Context { isa: *isa, inputs, filters, scratch, step_index, step },
-                        outputs,
-                    );
-                }
-            }
-        });
+        steps.for_each(|step| self.run_ops(step, 0..self.plan.ops().len()));
         Ok(())
     }
 
     fn read(&mut self, buffer: Buffer) -> Result<Vec<f32>> {
-        Ok(self.arena.split(&[]).0.get(buffer).to_vec())
+        Ok(self.view(buffer).to_vec())
     }
 
-    fn is_asynchronous(&self) -> bool {
-        false
+    fn timed_step(&mut self, step: usize) -> Result<Duration> {
+        let began = Instant::now();
+        self.run(step..step + 1).map(|()| began.elapsed())
+    }
+
+    fn profile(&mut self, step: usize) -> Result<Vec<Timing>> {
+        let (threads, ops) = (self.threads.clone(), 0..self.plan.ops().len());
+        let time = |op: usize| {
+            let began = Instant::now();
+            self.run_ops(step, op..op + 1);
+            Timing { op, kernel: self.plan.ops()[op].family(), time: began.elapsed() }
+        };
+        Ok(threads.install(|| ops.map(time).collect()))
     }
 }
 
@@ -148,6 +186,12 @@ fn execute(op: &Op, context: &Context, outputs: Outputs) {
         Op::Norm(op) => norm::run(op, context, outputs),
         Op::Pool(op) => pool::run(op, context, outputs),
         Op::Attention(op) => attention::run(op, context, outputs),
+        Op::AttentionGradient(op) => attention::gradient::run(op, context, outputs),
+        Op::NormGradient(op) => norm_gradient::run(op, context, outputs),
+        Op::Cotangent(op) => elementwise::cotangent(op, context, outputs),
+        Op::Combine(op) => elementwise::combine(op, context, outputs),
+        Op::Mix(op) => elementwise::mix(op, context, outputs),
+        Op::Correlate(op) => elementwise::correlate(op, context, outputs),
         Op::Unfold(op) => patches::unfold(op, context, outputs),
         Op::Fold(op) => patches::fold(op, context, outputs),
         Op::Separable(op) => separable::run(op, context, outputs),

@@ -20,11 +20,7 @@ pub fn unfold(op: &Unfold, context: &Context, mut outputs: Outputs) {
     rows.enumerate().for_each(|(row, patches)| {
         let (picture, y) = (row / shape.height, row % shape.height);
         patches.fill(0.0);
-        let planes = op.planes.parts().flat_map(|part| {
-            let count = part.shape.channels;
-            context.inputs.get::<f32>(part).chunks(shape.pixels()).skip(picture * count).take(count)
-        });
-        for (index, plane) in planes.enumerate() {
+        for (index, plane) in context.inputs.planes_of(op.planes, picture).enumerate() {
             for tap in (0..TAPS).filter(|tap| with_neighbour(tap / 3, shape.height).contains(&y)) {
                 let source = &plane[(y + tap / 3 - 1) * shape.width..];
                 for x in with_neighbour(tap % 3, shape.width) {
@@ -60,6 +56,10 @@ pub fn fold(op: &Fold, context: &Context, mut outputs: Outputs) {
                     *value = context.step.estimate_state * state
                         + context.step.estimate_network * *value;
                 }
+            }
+            if let Some(scale) = op.scale {
+                let scale = context.inputs.get::<f32>(scale)[picture];
+                output.iter_mut().for_each(|value| *value *= scale);
             }
             // An overflow must stay visible, and not become a plausible pixel.
             for value in output.iter_mut().filter(|value| op.clamp && value.is_finite()) {

@@ -46,6 +46,7 @@ fn pack<S: Simd>(packed: &mut [Slab], input: &Input, picture: usize, pixels: Ran
         for (vector, slab) in slabs.iter_mut().enumerate() {
             let channels = input.channels::<S>(picture, vector);
             for (row, pixel) in slab.iter_mut().zip(first..pixels.end) {
+                channels.prefetch(pixel + 2 * ROWS);
                 *row = channels.activated(pixel).to_vector();
             }
         }

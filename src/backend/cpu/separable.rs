@@ -2,54 +2,77 @@
 
 use rayon::prelude::*;
 
+use super::elementwise::{MIN_ROWS, add_scaled};
+use super::simd::{LANES, Simd, Vector, vectorized};
 use super::{Context, Outputs};
-use crate::plan::{Separable, SeparableMap};
+use crate::plan::{Band, Separable, SeparableMap};
 
 pub fn run(op: &Separable, context: &Context, mut outputs: Outputs) {
     let output = outputs.take::<f32>(op.output);
-    apply(&op.map, context.inputs.get(op.input), output);
-    output.iter_mut().for_each(|value| *value *= op.scale);
+    apply(context, &op.map, context.inputs.get(op.input), output);
+    if op.scale != 1.0 {
+        output.iter_mut().for_each(|value| *value *= op.scale);
+    }
     if let Some(addend) = op.addend {
-        output
-            .iter_mut()
-            .zip(context.inputs.get::<f32>(addend))
-            .for_each(|(value, addend)| *value += addend);
+        add_scaled(context.isa, output, 1.0, context.inputs.get(addend));
     }
 }
 
-/// The pass down the columns vectorises and the pass along the rows does not, so the latter runs
-/// on whichever of the input and the output has fewer rows.
-pub fn apply(map: &SeparableMap, input: &[f32], output: &mut [f32]) {
-    let (down, across) = (&map.down, &map.across);
+/// The pass along the rows has to transpose, so it runs on whichever side has fewer rows.
+pub fn apply(
+    context: &Context,
+    SeparableMap { down, across }: &SeparableMap,
+    input: &[f32],
+    output: &mut [f32],
+) {
     let planes = input.len() / (down.inputs() * across.inputs());
-    let along_rows = |input: &[f32], output: &mut [f32]| {
-        let rows = output.par_chunks_mut(across.outputs()).zip(input.par_chunks(across.inputs()));
-        rows.for_each(|(output, input)| {
-            for (x, value) in output.iter_mut().enumerate() {
-                let (first, weights) = across.row(x);
-                *value =
-                    weights.iter().zip(&input[first..]).map(|(weight, value)| weight * value).sum();
-            }
-        });
-    };
-    let down_columns = |input: &[f32], output: &mut [f32], width: usize| {
-        output.par_chunks_mut(width).enumerate().for_each(|(row, output)| {
-            let (first, weights) = down.row(row % down.outputs());
-            let sources =
-                input[(row / down.outputs() * down.inputs() + first) * width..].chunks(width);
-            output.fill(0.0);
-            for (weight, source) in weights.iter().zip(sources) {
-                output.iter_mut().zip(source).for_each(|(sum, value)| *sum += weight * value);
-            }
-        });
-    };
     if down.outputs() <= down.inputs() {
-        let mut between = vec![0.0; planes * down.outputs() * across.inputs()];
-        down_columns(input, &mut between, across.inputs());
-        along_rows(&between, output);
+        let mut between = context.scratch.take(planes * down.outputs() * across.inputs());
+        down_columns(context, down, input, &mut between, across.inputs());
+        along_rows(context, across, &between, output);
     } else {
-        let mut between = vec![0.0; planes * down.inputs() * across.outputs()];
-        along_rows(input, &mut between);
-        down_columns(&between, output, across.outputs());
+        let mut between = context.scratch.take(planes * down.inputs() * across.outputs());
+        along_rows(context, across, input, &mut between);
+        down_columns(context, down, &between, output, across.outputs());
+    }
+}
+
+fn down_columns(context: &Context, band: &Band, input: &[f32], output: &mut [f32], width: usize) {
+    output.par_chunks_mut(width).with_min_len(MIN_ROWS).enumerate().for_each(|(row, sums)| {
+        let (first, weights) = band.row(row % band.outputs());
+        let sources = input[(row / band.outputs() * band.inputs() + first) * width..].chunks(width);
+        sums.fill(0.0);
+        weights
+            .iter()
+            .zip(sources)
+            .for_each(|(&weight, source)| add_scaled(context.isa, sums, weight, source));
+    });
+}
+
+/// Sixteen rows at a time, one in each lane.
+fn along_rows(context: &Context, band: &Band, input: &[f32], output: &mut [f32]) {
+    let strips =
+        output.par_chunks_mut(LANES * band.outputs()).zip(input.par_chunks(LANES * band.inputs()));
+    strips.for_each(|(output, input)| {
+        let mut columns = context.scratch.take::<Vector>(band.inputs());
+        for (lane, row) in input.chunks(band.inputs()).enumerate() {
+            columns.iter_mut().zip(row).for_each(|(column, &value)| column.0[lane] = value);
+        }
+        vectorized!(context.isa, filter_columns(output, band, &columns));
+    });
+}
+
+#[inline(always)]
+fn filter_columns<S: Simd>(output: &mut [f32], band: &Band, columns: &[Vector]) {
+    for x in 0..band.outputs() {
+        let (first, weights) = band.row(x);
+        let mut sum = S::zero();
+        for (&weight, column) in weights.iter().zip(&columns[first..]) {
+            sum = sum.plus(weight, S::load(column));
+        }
+        for (target, value) in output[x..].iter_mut().step_by(band.outputs()).zip(sum.to_vector().0)
+        {
+            *target = value;
+        }
     }
 }

@@ -4,4 +4,6 @@
 pub struct Card {
     pub name: String,
     pub multiprocessors: usize,
+    /// Of one multiprocessor.
+    pub shared_bytes: usize,
 }

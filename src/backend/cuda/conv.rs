@@ -1,14 +1,16 @@
 //! The launch of kernels/conv.cu.
 
-use super::conv_tile::THREADS;
+use super::conv_tile::{THREADS, Tiling};
+use super::gradients::{self, Normalised};
 use super::launch::{Address, Concatenation, Extent, Geometry, Launch, twins};
 use super::lower::Lowering;
-use crate::plan::{Conv, Skip};
+use crate::plan::{Conv, NormGradient, Skip};
 
 twins! {
     struct ConvArgs {
         input: Concatenation,
         projected: Concatenation,
+        next: Normalised,
         affine: Address,
         weights: Address,
         bias: Address,
@@ -28,7 +30,16 @@ twins! {
     }
 }
 
-pub fn conv(lowering: &mut Lowering, op: &Conv) -> Launch {
+/// The sums for `next`, and after them the partial sums of a split.
+pub fn scratch_layout(tiling: Tiling, next: Option<&NormGradient>) -> [usize; 2] {
+    [
+        next.map_or(0, |next| gradients::norm_scratch_bytes(next, Some(tiling))),
+        tiling.split_sum_bytes(),
+    ]
+}
+
+/// `next` is the gradient that this convolution leaves the sums for.
+pub fn conv(lowering: &mut Lowering, op: &Conv, next: Option<&NormGradient>) -> Launch {
     let tiling = lowering.tiling(op.output);
     let residual =
         if let Skip::Identity(skip) | Skip::Doubled(skip) = op.skip { Some(skip) } else { None };
@@ -38,14 +49,15 @@ pub fn conv(lowering: &mut Lowering, op: &Conv) -> Launch {
             .projection()
             .map(|(input, _)| lowering.concatenation(input))
             .unwrap_or_default(),
+        next: next.map(|next| gradients::normalised(lowering, next)).unwrap_or_default(),
         affine: lowering.at_or_null(op.activate.map(|activate| activate.affine)),
         weights: lowering.filter(op),
         bias: lowering.table(&op.bias),
         residual: lowering.at_or_null(residual),
         output: lowering.at(op.output),
-        moments: lowering.at_or_null(op.moments),
+        moments: next.map_or(lowering.at_or_null(op.moments), |_| lowering.scratch()),
         part_pixels: op.moments.map_or(0, |moments| lowering.part_pixels(moments)),
-        split_sums: lowering.split_sums(),
+        split_sums: lowering.scratch() + scratch_layout(tiling, next)[0] as u64,
         arrivals: if tiling.splits > 1 { lowering.table(&vec![0_u32; tiling.blocks()]) } else { 0 },
         extent: op.input.first.shape.into(),
         out_channels: op.filter.outputs() as i32,
@@ -56,5 +68,12 @@ pub fn conv(lowering: &mut Lowering, op: &Conv) -> Launch {
         unused: 0,
     };
     let geometry = Geometry::new([tiling.blocks(), tiling.splits, 1], THREADS);
-    Launch::new(tiling.kernel(), geometry.with_shared(tiling.shared_bytes()), arguments)
+    let buffers = lowering.operand_bytes(&op.clone().into())
+        + next.map_or(0, |next| gradients::sums_operand_bytes(lowering, next, Some(tiling)));
+    Launch {
+        operand_bytes: Some(buffers + tiling.weight_bytes() + tiling.split_sum_bytes()),
+        tensor_flop: tiling.tensor_flop(),
+        resident_blocks: Some(tiling.resident_blocks(lowering.card)),
+        ..Launch::new(tiling.kernel(), geometry.with_shared(tiling.shared_bytes()), arguments)
+    }
 }

@@ -29,7 +29,13 @@ macro_rules! modules {
 modules!(
     Attention "attention",
     Bridge "bridge",
+    AttentionGradient "attention_gradient",
     Conv "conv",
+    ConvFast "conv_fast",
+    Correlate "correlate",
+    Cotangent "cotangent",
+    Elementwise "elementwise",
+    NormGradient "norm_gradient",
     Norm "norm",
     Patches "patches",
     Pool "pool",
@@ -95,11 +101,27 @@ pub struct Launch {
     pub geometry: Geometry,
     /// The kernel's one parameter: the bytes of the struct of the same name in kernels/.
     pub arguments: Vec<u8>,
+    /// The index of its operation in the plan.
+    pub op: usize,
+    /// On tensor cores, padding included.
+    pub tensor_flop: usize,
+    /// Its inputs and outputs, each counted once; nothing yet if they are just the operation's.
+    pub operand_bytes: Option<usize>,
+    /// How many of its blocks a multiprocessor holds at once, where lowering knows.
+    pub resident_blocks: Option<usize>,
 }
 
 impl Launch {
     pub fn new(kernel: Kernel, geometry: Geometry, arguments: impl Pod) -> Self {
-        Self { kernel, geometry, arguments: bytemuck::bytes_of(&arguments).to_vec() }
+        Self {
+            kernel,
+            geometry,
+            arguments: bytemuck::bytes_of(&arguments).to_vec(),
+            op: 0,
+            tensor_flop: 0,
+            operand_bytes: None,
+            resident_blocks: None,
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use half::f16;
 use super::card::Card;
 use super::conv_tile::Tiling;
 use super::launch::{Address, Concatenation, Launch, Steps};
-use super::{conv, network, planes};
+use super::{conv, elementwise, gradients, network, planes};
 use crate::plan::{Buffer, Concat, Conv, Layout, Op, Placement, Plan};
 
 /// The choices that fix how much memory a plan takes on a card.
@@ -16,14 +16,11 @@ pub struct Layouts {
     /// By the id of the convolution's output, and of its moments.
     tilings: HashMap<usize, Tiling>,
     pub placement: Placement,
+    scratch_bytes: usize,
 }
 
 impl Layouts {
-    pub fn new(plan: &Plan, card: &Card) -> Self {
-        Self::with_tilings(plan, |conv| Tiling::choose(conv, card))
-    }
-
-    pub fn with_tilings(plan: &Plan, choose: impl Fn(&Conv) -> Tiling) -> Self {
+    pub fn new(plan: &Plan, choose: impl Fn(&Conv) -> Tiling) -> Self {
         let mut tilings = HashMap::new();
         for conv in plan.convolutions() {
             let tiling = choose(conv);
@@ -38,13 +35,26 @@ impl Layouts {
                 shape.batch * tilings[&id].parts() * (2 * shape.channels + 1) * size_of::<f32>()
             }
         });
-        Self { tilings, placement }
+        let scratch = plan.ops().iter().enumerate().map(|(index, op)| match op {
+            Op::Conv(op) => {
+                conv::scratch_layout(tilings[&op.output.id], gradients::fed_by(plan.ops(), index))
+                    .iter()
+                    .sum()
+            }
+            Op::AttentionGradient(op) => gradients::attention_scratch_bytes(op),
+            Op::NormGradient(op) => gradients::norm_scratch_bytes(op, None),
+            _ => 0,
+        });
+        Self { scratch_bytes: scratch.max().unwrap_or(0), tilings, placement }
     }
 
-    /// The arena, and after it the partial sums of whichever convolution is running.
+    pub fn tiling(&self, buffer: Buffer) -> Tiling {
+        self.tilings[&buffer.id]
+    }
+
+    /// The arena, and after it the scratch memory of whichever operation is running.
     pub fn working_bytes(&self) -> usize {
-        self.placement.bytes()
-            + self.tilings.values().map(Tiling::split_sum_bytes).max().unwrap_or(0)
+        self.placement.bytes() + self.scratch_bytes
     }
 }
 
@@ -61,29 +71,50 @@ pub struct Lowered {
     pub tables: Vec<u8>,
 }
 
-pub fn lower(plan: &Plan, layouts: &Layouts, bases: &Bases) -> Lowered {
-    let mut lowering = Lowering { layouts, bases, tables: Vec::new(), steps: Steps::default() };
+pub fn lower(plan: &Plan, card: &Card, layouts: &Layouts, bases: &Bases) -> Lowered {
+    let mut lowering =
+        Lowering { card, layouts, bases, tables: Vec::new(), steps: Steps::default() };
     lowering.steps =
         Steps { counter: lowering.table(&[0_i32]), table: lowering.table(plan.steps()) };
     let mut launches = Vec::new();
-    for op in plan.ops() {
-        let lowering = &mut lowering;
+    for (index, op) in plan.ops().iter().enumerate() {
+        let (lowering, first) = (&mut lowering, launches.len());
         match op {
-            Op::Conv(op) => launches.push(conv::conv(lowering, op)),
+            Op::Conv(op) => {
+                launches.push(conv::conv(lowering, op, gradients::fed_by(plan.ops(), index)))
+            }
             Op::Norm(op) => launches.push(network::norm(lowering, op)),
             Op::Pool(op) => launches.push(network::pool(lowering, op)),
             Op::Attention(op) => launches.push(network::attention(lowering, op)),
+            Op::AttentionGradient(op) => launches.extend(gradients::attention(lowering, op)),
+            Op::NormGradient(op) => {
+                let is_fed = index > 0 && gradients::fed_by(plan.ops(), index - 1).is_some();
+                launches.extend(gradients::norm(
+                    lowering,
+                    op,
+                    is_fed.then(|| lowering.tiling(op.gradient)),
+                ));
+            }
+            Op::Cotangent(op) => launches.push(gradients::cotangent(lowering, op)),
+            Op::Combine(op) => launches.push(elementwise::combine(lowering, op)),
+            Op::Mix(op) => launches.push(elementwise::mix(lowering, op)),
+            Op::Correlate(op) => launches.push(elementwise::correlate(lowering, op)),
             Op::Unfold(op) => launches.push(planes::unfold(lowering, op)),
             Op::Fold(op) => launches.push(planes::fold(lowering, op)),
             Op::Separable(op) => launches.push(planes::separable(lowering, op)),
             Op::Bridge(op) => launches.push(planes::bridge(lowering, op)),
         }
+        for launch in &mut launches[first..] {
+            launch.op = index;
+            launch.operand_bytes.get_or_insert_with(|| lowering.operand_bytes(op));
+        }
     }
-    launches.push(planes::advance(&lowering));
+    launches.push(Launch { op: plan.ops().len(), ..planes::advance(&lowering) });
     Lowered { launches, tables: lowering.tables }
 }
 
 pub struct Lowering<'a> {
+    pub card: &'a Card,
     layouts: &'a Layouts,
     bases: &'a Bases<'a>,
     tables: Vec<u8>,
@@ -93,6 +124,19 @@ pub struct Lowering<'a> {
 impl Lowering<'_> {
     pub fn at(&self, buffer: Buffer) -> Address {
         self.bases.working + self.layouts.placement.range(buffer).start as u64
+    }
+
+    pub fn bytes(&self, buffer: Buffer) -> usize {
+        self.layouts.placement.range(buffer).len()
+    }
+
+    /// Each of an operation's buffers once.
+    pub fn operand_bytes(&self, op: &Op) -> usize {
+        let buffers = [op.inputs(), op.outputs()]
+            .concat()
+            .into_iter()
+            .map(|buffer| (buffer.id, self.bytes(buffer)));
+        buffers.collect::<HashMap<_, _>>().values().sum()
     }
 
     pub fn at_or_null(&self, buffer: Option<Buffer>) -> Address {
@@ -119,7 +163,7 @@ impl Lowering<'_> {
 
     /// The tiling of the convolution that writes `buffer`.
     pub fn tiling(&self, buffer: Buffer) -> Tiling {
-        self.layouts.tilings[&buffer.id]
+        self.layouts.tiling(buffer)
     }
 
     /// The pixel counts, which follow the moments themselves.
@@ -128,7 +172,7 @@ impl Lowering<'_> {
         self.at(moments) + (pairs * size_of::<[f32; 2]>()) as u64
     }
 
-    pub fn split_sums(&self) -> Address {
+    pub fn scratch(&self) -> Address {
         self.bases.working + self.layouts.placement.bytes() as u64
     }
 

@@ -2,55 +2,141 @@
 
 mod card;
 mod conv;
-pub mod conv_tile;
+mod conv_tile;
+mod cost;
 mod driver;
+mod elementwise;
+mod gradients;
 mod launch;
 mod lower;
 mod network;
 mod planes;
 mod program;
+mod tuning;
 mod weights;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
-use driver::{Allocation, Gpu};
-pub use lower::Layouts;
+pub use card::Card;
+pub use conv_tile::Tiling;
+pub use cost::Cost;
+use driver::{Allocation, Gpu, Stream};
+pub use driver::{card_count, driver_version};
+pub use launch::BUILT_ARCHITECTURES;
+use lower::Layouts;
 use program::CudaProgram;
+use tuning::Tuning;
 
-use super::{Backend, Program, pack_missing};
+use super::{Backend, FilterCache, Program, with_constants};
 use crate::error::Result;
-use crate::plan::Plan;
+use crate::named::named_enum;
+use crate::plan::{Conv, Op, Plan};
 
-type Filters = HashMap<u64, Arc<Allocation>>;
+named_enum! {
+    /// How a card adds up the products of a convolution. The CPU always uses f32.
+    #[derive(Default)]
+    pub enum Precision ("precision") {
+        /// In f32.
+        #[default]
+        Accurate = "accurate",
+        /// In f16, moving the sums to f32 every few steps. This doubles the tensor peak of GeForce
+        /// cards and gains nothing on others.
+        Fast = "fast",
+    }
+}
 
 pub struct Cuda {
     gpu: Arc<Gpu>,
-    filters: Filters,
+    pub precision: Precision,
+    tuning: Tuning,
+    filters: FilterCache<Allocation>,
 }
 
 impl Cuda {
-    pub fn open(ordinal: usize) -> Result<Self> {
-        Ok(Self { gpu: Arc::new(Gpu::open(ordinal)?), filters: Filters::new() })
+    pub fn open(ordinal: usize, precision: Precision) -> Result<Self> {
+        let gpu = Arc::new(Gpu::open(ordinal)?);
+        Ok(Self { tuning: Tuning::load(gpu.card())?, gpu, precision, filters: FilterCache::new() })
     }
 
-    /// Loads `plan` with the given tiles in place of the card's own choice.
-    pub fn load_with(&mut self, plan: &Plan, layouts: Layouts) -> Result<Box<dyn Program>> {
-        let wanted = plan.convolutions().map(|conv| (conv.filter.id(), conv));
-        pack_missing(&mut self.filters, wanted, |conv| {
-            self.gpu.upload(bytemuck::cast_slice(&weights::pack(conv)?)).map(Arc::new)
-        })?;
-        Ok(Box::new(CudaProgram::new(self.gpu.clone(), plan, layouts, &self.filters)?))
+    pub fn card(&self) -> &Card {
+        self.gpu.card()
+    }
+
+    pub fn compute_capability(&self) -> Result<(i32, i32)> {
+        self.gpu.compute_capability()
+    }
+
+    /// Frees the weights that no program uses.
+    pub fn forget_filters(&mut self) {
+        self.filters = FilterCache::new();
+    }
+
+    /// Loads `plan` with the given tilings in place of the card's own choice.
+    pub fn load_with(
+        &self,
+        plan: &Plan,
+        choose: impl Fn(&Conv) -> Tiling,
+    ) -> Result<Box<dyn Program>> {
+        let uploads = Mutex::new(Stream::new(self.gpu.clone())?);
+        let filters =
+            self.filters.get(plan.convolutions().map(|conv| (conv.filter.id(), conv)), |conv| {
+                let packed = weights::pack(conv)?;
+                let allocation = Allocation::new(&self.gpu, size_of_val(&packed[..]))?;
+                // Once in the cache, any stream may read it, so the copy must have ended.
+                let mut stream = uploads.lock().unwrap_or_else(PoisonError::into_inner);
+                stream.write_once(&allocation, 0, bytemuck::cast_slice(&packed))?;
+                stream.wait().map(|()| allocation)
+            })?;
+        let program = CudaProgram::new(&self.gpu, plan, Layouts::new(plan, choose), filters)?;
+        Ok(Box::new(with_constants(program, plan)?))
+    }
+
+    /// Times the likeliest tilings of each convolution in `plan`, keeps the winners for this kind of
+    /// card, and returns where. `fill` gives a program its inputs.
+    pub fn tune(
+        &mut self,
+        plan: &Plan,
+        runs: usize,
+        fill: impl Fn(&mut dyn Program) -> Result<()>,
+    ) -> Result<PathBuf> {
+        const CANDIDATES: usize = 10;
+        let mut best: HashMap<String, (Duration, Tiling)> = HashMap::new();
+        for rank in 0..CANDIDATES {
+            let choose = |conv: &Conv| {
+                let ranked =
+                    Tiling::ranked(conv, self.precision, self.card(), conv.output.shape.batch);
+                ranked[rank.min(ranked.len() - 1)]
+            };
+            let mut program = self.load_with(plan, choose)?;
+            for _ in 0..runs {
+                fill(&mut *program)?;
+                for timing in program.profile(0)? {
+                    let Some(Op::Conv(conv)) = plan.ops().get(timing.op) else { continue };
+                    let timed = (timing.time, choose(conv));
+                    let winner = best.entry(timed.1.problem()).or_insert(timed);
+                    *winner = if timed.0 < winner.0 { timed } else { *winner };
+                }
+            }
+        }
+        self.tuning
+            .save(self.gpu.card(), best.into_iter().map(|(problem, (_, tiling))| (problem, tiling)))
+    }
+
+    fn choose(&self, plan: &Plan, conv: &Conv) -> Tiling {
+        self.tuning.choose(plan, conv, self.card(), self.precision)
     }
 }
 
 impl Backend for Cuda {
     fn description(&self) -> String {
-        format!("cuda:{} ({})", self.gpu.ordinal(), self.gpu.card().name)
+        format!("cuda:{} ({})", self.gpu.ordinal(), self.card().name)
     }
 
-    fn load(&mut self, plan: Plan) -> Result<Box<dyn Program>> {
-        self.load_with(&plan, Layouts::new(&plan, self.gpu.card()))
+    fn load(&self, plan: &Plan) -> Result<Box<dyn Program>> {
+        self.load_with(plan, |conv| self.choose(plan, conv))
     }
 
     fn free_bytes(&self) -> Option<usize> {
@@ -58,6 +144,14 @@ impl Backend for Cuda {
     }
 
     fn working_bytes(&self, plan: &Plan) -> usize {
-        Layouts::new(plan, self.gpu.card()).working_bytes()
+        Layouts::new(plan, |conv| self.choose(plan, conv)).working_bytes()
+    }
+
+    fn ample_pixels(&self) -> usize {
+        16 * 256 * 256
+    }
+
+    fn is_asynchronous(&self) -> bool {
+        true
     }
 }

@@ -1,6 +1,8 @@
 //! The launches of the network's other forward kernels: normalisation, pooling and attention.
 
-use super::launch::{Address, Extent, Geometry, Launch, Module, twins};
+use bytemuck::Pod;
+
+use super::launch::{Address, Extent, Geometry, Kernel, Launch, Module, twins};
 use super::lower::Lowering;
 use crate::plan::{Attention, Buffer, GROUPS, HEAD_WIDTH, Norm, Pool, Shape};
 
@@ -90,18 +92,22 @@ pub fn attention(lowering: &Lowering, op: &Attention) -> Launch {
         tokens: op.output.shape.pixels() as i32,
         unused: 0,
     };
-    Launch::new(
-        Module::Attention.kernel("attention"),
-        attention_geometry(op.output.shape),
-        arguments,
-    )
+    attention_launch(Module::Attention.kernel("attention"), op.output.shape, 2, arguments)
 }
 
-pub fn attention_geometry(heads: Shape) -> Geometry {
-    const TILE_TOKENS: usize = 64;
+/// The tokens that one block owns.
+pub const ATTENTION_TILE: usize = 64;
+
+/// `products` counts the matrix products that the kernel forms with each pair of tiles.
+pub fn attention_launch(
+    kernel: Kernel,
+    heads: Shape,
+    products: usize,
+    arguments: impl Pod,
+) -> Launch {
     const THREADS: usize = 128;
-    Geometry::new(
-        [heads.pixels().div_ceil(TILE_TOKENS), heads.channels / HEAD_WIDTH, heads.batch],
-        THREADS,
-    )
+    let tiles = heads.pixels().div_ceil(ATTENTION_TILE);
+    let geometry = Geometry::new([tiles, heads.channels / HEAD_WIDTH, heads.batch], THREADS);
+    let tensor_flop = 2 * products * heads.batch * heads.channels * (tiles * ATTENTION_TILE).pow(2);
+    Launch { tensor_flop, ..Launch::new(kernel, geometry, arguments) }
 }

@@ -19,6 +19,7 @@ twins! {
     struct FoldArgs {
         patches: Address,
         state: Address,
+        scale: Address,
         output: Address,
         steps: Steps,
         extent: Extent,
@@ -55,6 +56,8 @@ twins! {
         lift: SeparableMap,
         guidance: Address,
         estimate: Address,
+        start: Address,
+        known: Address,
         state: Address,
         steps: Steps,
         seed: u64,
@@ -82,6 +85,7 @@ pub fn fold(lowering: &Lowering, op: &Fold) -> Launch {
     let arguments = FoldArgs {
         patches: lowering.at(op.patches),
         state: lowering.at_or_null(op.state),
+        scale: lowering.at_or_null(op.scale),
         output: lowering.at(op.output),
         steps: lowering.steps,
         extent: shape.into(),
@@ -118,6 +122,8 @@ pub fn bridge(lowering: &mut Lowering, op: &Bridge) -> Launch {
         lift: lift.map(|map| separable_map(lowering, map)).unwrap_or_default(),
         guidance: lowering.at_or_null(op.guidance.as_ref().map(|direction| direction.values)),
         estimate: lowering.at(op.estimate),
+        start: lowering.at_or_null(op.start),
+        known: lowering.at_or_null(op.known),
         state: lowering.at(op.state),
         steps: lowering.steps,
         seed: op.seed,

@@ -1,5 +1,6 @@
 //! Attention with an online softmax: twelve queries meet a run of keys at a time.
 
+pub mod gradient;
 mod head;
 
 use std::f32::consts::LOG2_E;

@@ -39,6 +39,10 @@ pub trait Simd:
     /// Shifts each lane's bits left by 23, from the mantissa's end into the exponent.
     fn low_bits_to_exponent(self) -> Self;
 
+    /// Asks for a line that will be read soon.
+    #[inline(always)]
+    fn prefetch(_line: &Vector) {}
+
     #[inline(always)]
     fn zero() -> Self {
         Self::splat(0.0)
@@ -70,8 +74,20 @@ pub trait Simd:
     }
 
     #[inline(always)]
+    fn one_over_sigmoid(self) -> Self {
+        Self::splat(1.0) + (self * Self::splat(-std::f32::consts::LOG2_E)).exp2()
+    }
+
+    #[inline(always)]
     fn silu(self) -> Self {
-        self / (Self::splat(1.0) + (self * Self::splat(-std::f32::consts::LOG2_E)).exp2())
+        self / self.one_over_sigmoid()
+    }
+
+    #[inline(always)]
+    fn silu_slope(self) -> Self {
+        let one = Self::splat(1.0);
+        let gate = one / self.one_over_sigmoid();
+        gate * self.mul_add(one - gate, one)
     }
 }
 

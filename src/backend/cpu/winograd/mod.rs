@@ -24,7 +24,7 @@ type GroupSums = [PanelSums; POSITIONS];
 pub fn convolve(stages: &Stages, input: &Input, filter: &PackedFilter, strips: &mut [Strip]) {
     let tiling = Tiling::new(stages.op.output.shape, stages.op.double);
     let job = Job { stages, context: stages.context, input, filter, tiling };
-    if strips.len() * tiling.across > filter.panel_count() * PANEL {
+    if strips.len() * tiling.across > stages.op.filter.outputs() {
         job.share_filters(strips);
     } else {
         job.share_tiles(strips);
@@ -44,9 +44,9 @@ impl Job<'_> {
     fn share_filters(&self, strips: &mut [Strip]) {
         let (isa, scratch, across) = (self.context.isa, self.context.scratch, self.tiling.across);
         let panel_rows = transforms::filter_rows(self.input.shape.channels);
-        let mut filters = scratch.take::<PanelRow>(self.filter.panel_count() * panel_rows);
+        let mut filters = scratch.take::<PanelRow>(self.panels() * panel_rows);
         filters.par_chunks_mut(panel_rows).enumerate().for_each(|(panel, transformed)| {
-            transforms::filters(isa, transformed, self.filter.panel(panel));
+            self.transform_filters(transformed, panel, 0..self.input.vectors());
         });
 
         let groups = self.groups_per_block(size_of_val(&*filters));
@@ -82,7 +82,7 @@ impl Job<'_> {
 
     /// Each block streams all the filters, so filters that outgrow L2 need more tiles to pay for it.
     fn groups_per_block(&self, filter_bytes: usize) -> usize {
-        if filter_bytes < 700 << 10 { 2 } else { 6 }
+        if filter_bytes < 700 << 10 { 2 } else { 4 }
     }
 
     /// Low resolutions: threads take panels of outputs.
@@ -98,14 +98,13 @@ impl Job<'_> {
             transforms::inputs(self.context, transformed, self.input, self.tiling, group);
         });
 
-        let mut sums = scratch.take::<GroupSums>(self.filter.panel_count() * groups);
+        let mut sums = scratch.take::<GroupSums>(self.panels() * groups);
         sums.par_chunks_mut(groups).enumerate().for_each(|(panel, sums)| {
             let mut filters =
                 scratch.take::<PanelRow>(transforms::filter_rows(VECTORS_AT_ONCE * LANES));
-            let taps = self.filter.panel(panel).chunks(VECTORS_AT_ONCE * LANES * 9);
-            for (vectors, taps) in pieces(0..self.input.vectors(), VECTORS_AT_ONCE).zip(taps) {
+            for vectors in pieces(0..self.input.vectors(), VECTORS_AT_ONCE) {
                 let filters = &mut filters[..transforms::filter_rows(vectors.len() * LANES)];
-                transforms::filters(isa, filters, taps);
+                self.transform_filters(filters, panel, vectors.clone());
                 self.multiply(sums, &tiles, count, vectors, filters);
             }
         });
@@ -117,6 +116,21 @@ impl Job<'_> {
             }
             self.stages.finish(strip);
         });
+    }
+
+    fn panels(&self) -> usize {
+        self.stages.op.filter.outputs() / PANEL
+    }
+
+    fn transform_filters(&self, transformed: &mut [PanelRow], panel: usize, vectors: Range<usize>) {
+        let rows = vectors.start * LANES * 9..vectors.end * LANES * 9;
+        if self.stages.op.filter.is_adjoint() {
+            let mut taps = self.context.scratch.take::<PanelRow>(rows.len());
+            self.filter.adjoint_taps(&mut taps, panel, vectors.start * LANES);
+            transforms::filters(self.context.isa, transformed, &taps);
+        } else {
+            transforms::filters(self.context.isa, transformed, &self.filter.panel(panel)[rows]);
+        }
     }
 
     fn group_slabs(&self) -> usize {

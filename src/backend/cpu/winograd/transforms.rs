@@ -185,6 +185,8 @@ fn input_column<S: Simd>(
     let mut column = [S::zero(); SIDE];
     for y in 0..SIDE {
         if let Some(row) = rows[y] {
+            // Six rows at a pixel's stride are more than the processor foresees.
+            channels.prefetch(row + offset + 2 * OUTPUTS);
             column[y] = channels.activated(row + offset);
         }
     }

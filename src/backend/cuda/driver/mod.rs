@@ -1,27 +1,29 @@
 //! All contact with the CUDA driver.
 #![allow(unsafe_code)]
 
+mod memory;
+mod stream;
+
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use cudarc::driver::sys::{self, CUdevice_attribute, CUfunction_attribute, CUresult};
-use cudarc::driver::{
-    CudaContext, CudaFunction, CudaGraph, CudaModule, CudaStream, DriverError, result,
-};
+use cudarc::driver::{CudaContext, CudaFunction, CudaModule, DriverError};
 use cudarc::nvrtc::Ptx;
+pub use memory::Allocation;
+pub use stream::{Graph, Stream};
 
 use super::card::Card;
-use super::launch::{Address, BUILT_ARCHITECTURES, Kernel, Launch, Module};
+use super::launch::{BUILT_ARCHITECTURES, Kernel, Launch, Module};
 use crate::error::{Error, ErrorKind, Result};
 
 /// Above this, a kernel must opt in to its dynamic shared memory.
 const DEFAULT_SHARED_BYTES: usize = 48 << 10;
 
-/// A card, with the one stream that all our work on it goes through.
+/// A card, with the kernels that are loaded on it.
 pub struct Gpu {
     context: Arc<CudaContext>,
-    stream: Arc<CudaStream>,
     card: Card,
     kernels: Mutex<Kernels>,
 }
@@ -58,6 +60,14 @@ pub fn card_count() -> Result<usize> {
     }
 }
 
+/// The CUDA version of the driver, once [`card_count`] has succeeded.
+pub fn driver_version() -> Result<String> {
+    let mut version = 0;
+    // SAFETY: the pointer is to a live integer.
+    unsafe { sys::cuDriverGetVersion(&mut version) }.result()?;
+    Ok(format!("{}.{}", version / 1000, version % 1000 / 10))
+}
+
 impl Gpu {
     pub fn open(ordinal: usize) -> Result<Self> {
         let count = card_count()?;
@@ -73,12 +83,18 @@ impl Gpu {
                 format!("{name} has compute capability {major}.{minor}, and the kernels need 8.0");
             return Err(unavailable(cause, "use a card from Ampere on"));
         }
-        // SAFETY: we make no `CudaSlice`, and one stream orders all use of our allocations.
+        // SAFETY: we make no `CudaSlice`, and each `Stream` orders the use of its own memory.
         unsafe { context.disable_event_tracking() };
-        let multiprocessors =
-            context.attribute(CUdevice_attribute::CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT)?;
-        let card = Card { name, multiprocessors: multiprocessors as usize };
-        let gpu = Self { stream: context.new_stream()?, context, card, kernels: Mutex::default() };
+        let card = Card {
+            name,
+            multiprocessors: context
+                .attribute(CUdevice_attribute::CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT)?
+                as usize,
+            shared_bytes: context.attribute(
+                CUdevice_attribute::CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_MULTIPROCESSOR,
+            )? as usize,
+        };
+        let gpu = Self { context, card, kernels: Mutex::default() };
         // A driver too old for our kernels should show now, while another device can be chosen.
         gpu.module(&mut gpu.lock_kernels().modules, Module::Conv)?;
         Ok(gpu)
@@ -96,52 +112,8 @@ impl Gpu {
         Ok(self.context.mem_get_info()?.0)
     }
 
-    pub fn allocate(&self, bytes: usize) -> Result<Allocation> {
-        self.context.bind_to_thread()?;
-        // SAFETY: the context is current, and device memory is never read as a Rust value.
-        let address = unsafe { result::malloc_sync(bytes.max(1)) }?;
-        Ok(Allocation { stream: self.stream.clone(), address, bytes })
-    }
-
-    pub fn upload(&self, bytes: &[u8]) -> Result<Allocation> {
-        let allocation = self.allocate(bytes.len())?;
-        allocation.write(0, bytes)?;
-        Ok(allocation)
-    }
-
-    /// Records `launches` as a graph, which keeps `operands` alive. Lowering guarantees that the
-    /// launches address nothing else.
-    pub fn capture(&self, launches: &[Launch], operands: Vec<Arc<Allocation>>) -> Result<Graph> {
-        // Loading a module is forbidden during capture.
-        let functions = launches.iter().map(|launch| self.function(launch));
-        let functions = functions.collect::<Result<Vec<_>>>()?;
-        self.stream.begin_capture(sys::CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL)?;
-        let recorded =
-            launches.iter().zip(&functions).try_for_each(|(launch, f)| self.enqueue(launch, f));
-        let graph = self.stream.end_capture(sys::CUgraphInstantiate_flags_enum(0));
-        recorded?;
-        let graph = graph?
-            .ok_or_else(|| unavailable("the driver captured no graph", "update the driver"))?;
-        graph.upload()?;
-        Ok(Graph { graph, _operands: operands })
-    }
-
-    fn enqueue(&self, launch: &Launch, function: &CudaFunction) -> Result<(), DriverError> {
-        let [x, y, z] = launch.geometry.grid.map(|size| size as u32);
-        let [columns, rows] = launch.geometry.block.map(|size| size as u32);
-        let mut parameters = [launch.arguments.as_ptr().cast_mut().cast()];
-        // SAFETY: each kernel takes one struct, `arguments` holds its twin, and the driver copies
-        // it before returning. The simulator checks every access that the kernels make with it.
-        unsafe {
-            result::launch_kernel(
-                function.cu_function(),
-                (x, y, z),
-                (columns, rows, 1),
-                launch.geometry.shared_bytes as u32,
-                self.stream.cu_stream(),
-                &mut parameters,
-            )
-        }
+    pub fn compute_capability(&self) -> Result<(i32, i32)> {
+        Ok(self.context.compute_capability()?)
     }
 
     fn lock_kernels(&self) -> MutexGuard<'_, Kernels> {
@@ -177,64 +149,6 @@ impl Gpu {
             *allowed = needed;
         }
         Ok(function.clone())
-    }
-}
-
-/// Device memory. It comes straight from the driver, not from a pool, so that freeing it shows in
-/// [`Gpu::free_bytes`] at once.
-pub struct Allocation {
-    stream: Arc<CudaStream>,
-    address: Address,
-    bytes: usize,
-}
-
-impl Allocation {
-    pub fn address(&self) -> Address {
-        self.address
-    }
-
-    fn span(&self, offset: usize, bytes: usize) -> Result<Address> {
-        assert!(offset + bytes <= self.bytes, "a copy leaves its allocation");
-        self.stream.context().bind_to_thread()?;
-        Ok(self.address + offset as u64)
-    }
-
-    /// Queues a copy behind the stream's earlier work.
-    pub fn write(&self, offset: usize, bytes: &[u8]) -> Result<()> {
-        let target = self.span(offset, bytes.len())?;
-        // SAFETY: the range is checked, and the driver stages pageable memory before it returns.
-        Ok(unsafe { result::memcpy_htod_async(target, bytes, self.stream.cu_stream()) }?)
-    }
-
-    /// Waits for the stream.
-    pub fn read(&self, offset: usize, bytes: &mut [u8]) -> Result<()> {
-        let source = self.span(offset, bytes.len())?;
-        // SAFETY: the range is checked, and `bytes` stays borrowed until the stream is idle.
-        unsafe { result::memcpy_dtoh_async(bytes, source, self.stream.cu_stream()) }?;
-        Ok(self.stream.synchronize()?)
-    }
-}
-
-impl Drop for Allocation {
-    fn drop(&mut self) {
-        // After a card is lost both calls fail, and its memory goes with its context.
-        let _ = self.stream.synchronize();
-        // SAFETY: we own the address, the context is current and the stream no longer uses it.
-        let _ = unsafe { result::free_sync(self.address) };
-    }
-}
-
-pub struct Graph {
-    graph: CudaGraph,
-    _operands: Vec<Arc<Allocation>>,
-}
-
-// SAFETY: the driver lets any thread use a graph, one at a time, and `Graph` is not `Sync`.
-unsafe impl Send for Graph {}
-
-impl Graph {
-    pub fn launch(&self) -> Result<()> {
-        Ok(self.graph.launch()?)
     }
 }
 

@@ -1,9 +1,11 @@
-//! Weights that follow from each tensor's name, so that any network can be tested without a file.
+//! Weights that follow from each tensor's name, so that any network can be run without a file.
 
 use half::f16;
+use half::slice::HalfFloatSliceExt;
+use half::vec::HalfFloatVecExt;
 
+use super::Architecture;
 use crate::checkpoint::{Tensor, Tensors};
-use crate::unet::Architecture;
 
 pub fn tensors(architecture: &Architecture, seed: u32) -> Tensors {
     let named = architecture.tensors().into_iter();
@@ -22,7 +24,8 @@ fn tensor(name: String, shape: Vec<usize>, seed: u32) -> Tensor {
     };
     let value = move |index| offset + scale * uniform(index, hash.wrapping_add(seed));
     Tensor::lazy(shape, move || {
-        Ok((0..count as u32).map(|index| f16::from_f32(value(index)).to_f32()).collect())
+        Ok(Vec::<f16>::from_f32_slice(&(0..count as u32).map(value).collect::<Vec<_>>())
+            .to_f32_vec())
     })
 }
 

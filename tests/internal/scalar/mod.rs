@@ -1,5 +1,7 @@
 //! Every operation in plain f64 loops: the judge of both backends.
 
+mod gradients;
+
 use std::collections::HashMap;
 
 use crate::plan::noise::{self, Stream};
@@ -59,6 +61,18 @@ impl Scalar {
                 Op::Separable(op) => self.fill(op.output, |s, at| {
                     f64::from(op.scale) * s.mapped(&op.map, op.input, at) + s.or_zero(op.addend, at)
                 }),
+                Op::AttentionGradient(op) => self.attention_gradient(op),
+                Op::NormGradient(op) => self.norm_gradient(op),
+                Op::Cotangent(op) => self.cotangent(op),
+                Op::Combine(op) => self.combine(op),
+                Op::Mix(op) => self.fill(op.output, |s, [n, c, y, x]| {
+                    let row = &op.matrix[c * (op.input.channels() + 1)..];
+                    f64::from(row[op.input.channels()])
+                        + sum(op.input.channels(), |i| {
+                            f64::from(row[i]) * s.joined(op.input, [n, i, y, x])
+                        })
+                }),
+                Op::Correlate(op) => self.correlate(op),
                 Op::Bridge(op) => self.bridge(op, step, step_index),
             }
         }
@@ -238,8 +252,52 @@ impl Scalar {
                 f64::from(step.estimate_state) * s.get(state, at)
                     + f64::from(step.estimate_network) * folded
             };
-            let value = op.state.map_or(folded, estimate);
+            let value = op.state.map_or(folded, estimate)
+                * op.scale.map_or(1.0, |scale| s.get(scale, [n, 0, 0, 0]));
             if op.clamp { value.clamp(-1.0, 1.0) } else { value }
+        });
+    }
+
+    fn cotangent(&mut self, op: &Cotangent) {
+        let masked = |s: &Self, at| {
+            if s.or_zero(op.estimate, at).abs() >= 1.0 { 0.0 } else { s.get(op.direction, at) }
+        };
+        let one = Shape { batch: 1, ..op.output.shape };
+        self.fill(op.scale, |s, [n, ..]| {
+            let squares: f64 =
+                positions(one).map(|[_, c, y, x]| masked(s, [n, c, y, x]).powi(2)).sum();
+            if squares > 0.0 { (squares / one.elements() as f64).sqrt() } else { 1.0 }
+        });
+        self.fill(op.output, |s, at| masked(s, at) / s.get(op.scale, [at[0], 0, 0, 0]));
+    }
+
+    fn combine(&mut self, op: &Combine) {
+        self.fill(op.output, |s, at @ [n, c, y, x]| {
+            let value = f64::from(op.constant)
+                + op.terms
+                    .iter()
+                    .map(|&(weight, term)| f64::from(weight) * s.get(term, at))
+                    .sum::<f64>();
+            let operand = |buffer: Buffer| {
+                s.get(buffer, [n % buffer.shape.batch, c % buffer.shape.channels, y, x])
+            };
+            match op.finish {
+                Finish::Keep => value,
+                Finish::Times(factor) => value * operand(factor),
+                Finish::TimesRounded(factor) => (value * operand(factor)).round_ties_even(),
+                Finish::Shrink(amount) => value.signum() * (value.abs() - operand(amount)).max(0.0),
+            }
+        });
+    }
+
+    fn correlate(&mut self, op: &Correlate) {
+        self.fill(op.output, |s, [n, c, y, x]| {
+            let term = |tap: &Tap| {
+                let (y, x) = (y.checked_add_signed(tap.down)?, x.checked_add_signed(tap.across)?);
+                (y < op.input.shape.height && x < op.input.shape.width)
+                    .then(|| f64::from(tap.weight) * s.get(op.input, [n, c, y, x]))
+            };
+            op.taps.iter().filter_map(term).sum()
         });
     }
 
@@ -254,13 +312,21 @@ impl Scalar {
     }
 
     fn bridge(&mut self, op: &Bridge, step: &Step, step_index: usize) {
-        self.fill(op.state, |s, at @ [_, c, y, x]| {
+        self.fill(op.state, |s, at @ [n, c, y, x]| {
+            if s.or_zero(op.known, [n, 0, y, x]) == 1.0 {
+                return s.or_zero(op.start, at)
+                    + f64::from(
+                        step.known_noise
+                            * noise::pixel(op.seed, Stream::Known, step_index, y, x)[c],
+                    );
+            }
             let guidance = match &op.guidance {
                 Some(Direction { values, lift: Some(lift) }) => s.mapped(lift, *values, at),
                 direct => s.or_zero(direct.as_ref().map(|direction| direction.values), at),
             };
             f64::from(step.next_estimate) * s.get(op.estimate, at)
                 + f64::from(step.next_state) * s.get(op.state, at)
+                + f64::from(step.next_start) * s.or_zero(op.start, at)
                 + f64::from(step.next_guidance) * guidance
                 + f64::from(step.noise * noise::pixel(op.seed, Stream::Bridge, step_index, y, x)[c])
         });

@@ -1,0 +1,134 @@
+//! The arguments that choose files, and the start of a run over them.
+
+use std::path::PathBuf;
+
+use serde_json::{Map, Value, json};
+
+use super::report::Report;
+use crate::batch::{self, Job, Selection, Shard};
+use crate::error::{Error, Result};
+use crate::picture::Format;
+use crate::{Options, Task, atomic_file};
+
+const EXIT_INTERRUPTED: i32 = 130;
+
+#[derive(clap::Args)]
+pub struct Files {
+    /// Picture files, or folders of them
+    #[arg(required_unless_present = "files_from", value_name = "INPUT")]
+    inputs: Vec<PathBuf>,
+    /// A picture's name for one input file; otherwise a folder that mirrors the inputs
+    #[arg(short, long, value_name = "OUT")]
+    output: PathBuf,
+    /// For inpaint: a picture that is white in the hole, or a folder of them paired by name
+    #[arg(long, value_name = "FILE")]
+    mask: Option<PathBuf>,
+    /// Take the inputs from a list, or - for standard input; relative to INPUT if that is given
+    #[arg(long, value_name = "LIST")]
+    files_from: Option<PathBuf>,
+    /// Take every Nth picture, from the Ith; I counts from 0
+    #[arg(long, value_name = "I/N")]
+    shard: Option<Shard>,
+    /// The format in an output folder: png, jpg, webp, tiff, bmp or gif [default: png]
+    #[arg(long, value_parser = Format::from_name)]
+    format: Option<Format>,
+    /// The quality of JPEG output [default: 95; 10 for degrade --task jpeg]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..=100))]
+    pub quality: Option<u8>,
+    /// Redo results that are finished, or were made with other settings
+    #[arg(long)]
+    overwrite: bool,
+    /// Print a line of JSON for each picture on standard output
+    #[arg(long)]
+    pub json: bool,
+}
+
+pub struct Run {
+    pub jobs: Vec<Job>,
+    /// Whether there were several pictures, before sharding and skipping.
+    pub has_company: bool,
+    pub report: Report,
+}
+
+impl Files {
+    /// Lists what is left to do. `settings` holds all but the files' own that a result depends on.
+    /// `only_format` is the one format that can hold the results, if there is such.
+    pub fn start(
+        &self,
+        task: Task,
+        options: &Options,
+        settings: Value,
+        only_format: Option<Format>,
+    ) -> Result<Run> {
+        if self.mask.is_some() && !task.takes_mask() {
+            return Err(Error::options(
+                format!("{task} takes no mask"),
+                "give --task inpaint, or drop --mask",
+            ));
+        }
+        let mut selection = Selection {
+            inputs: &self.inputs,
+            list: self.files_from.as_deref(),
+            output: &self.output,
+            format: Format::default(),
+            mask: self.mask.as_deref(),
+            shard: self.shard,
+        };
+        let named = Format::from_path(&self.output).filter(|_| selection.output_is_file());
+        selection.format = self.format_for(named, only_format)?;
+
+        let listing = selection.list()?;
+        let (listed, mut jobs) = (listing.jobs.len(), listing.jobs);
+        if named.is_none() {
+            jobs = batch::pending_jobs(
+                jobs,
+                &self.output,
+                self.all_settings(task, options, settings),
+                self.overwrite,
+            )?;
+        }
+        // Without a handler Ctrl-C still stops the run, and at worst leaves a temporary file.
+        let _ = ctrlc::set_handler(|| atomic_file::exit_between_writes(EXIT_INTERRUPTED));
+        let report = Report::new(jobs.len(), listed - jobs.len(), listing.passed_over, self.json);
+        listing.unreadable.iter().for_each(|error| report.folder_failed(error));
+        Ok(Run { jobs, has_company: listing.total > 1, report })
+    }
+
+    fn format_for(&self, named: Option<Format>, only_format: Option<Format>) -> Result<Format> {
+        let format = only_format.or(named).or(self.format).unwrap_or_default();
+        if let Some(other) =
+            [named, self.format].into_iter().flatten().find(|&other| other != format)
+        {
+            return Err(Error::options(
+                format!("the output cannot be both {format} and {other}"),
+                format!("ask for {format} alone"),
+            ));
+        }
+        if self.quality.is_some() && format != Format::Jpeg {
+            return Err(Error::options(
+                format!("{format} has no quality to choose"),
+                "add --format jpg, or drop --quality",
+            ));
+        }
+        Ok(format)
+    }
+
+    fn all_settings(&self, task: Task, options: &Options, settings: Value) -> Map<String, Value> {
+        let checksum = |kernel: &crate::Kernel| {
+            let weights: Vec<u8> =
+                kernel.weights().iter().flat_map(|&weight| (weight as f32).to_le_bytes()).collect();
+            format!("{}x{} {:08x}", kernel.width(), kernel.height(), crc32fast::hash(&weights))
+        };
+        let shared = json!({
+            "task": task.to_string(),
+            "kernel": options.kernel.as_ref().map(checksum),
+            "noise_sigma": options.noise_sigma.to_string(),
+            "seed": options.seed,
+            "mask": self.mask.as_ref().map(|mask| mask.canonicalize().unwrap_or_default().to_string_lossy().into_owned()),
+            "quality": self.quality,
+        });
+        let entries =
+            [shared, settings].into_iter().flat_map(|object| object.as_object().cloned()).flatten();
+        entries.filter(|(_, value)| !value.is_null()).collect()
+    }
+}

@@ -1,0 +1,176 @@
+//! Point-spread functions.
+
+use std::fmt;
+use std::path::Path;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::picture::{Picture, is_picture_name};
+use crate::text;
+
+const MAX_SIDE: usize = 127;
+const MAX_TEXT_BYTES: u64 = 1 << 20;
+
+/// The picture that a blur makes of one bright pixel. Its weights are scaled to sum to 1, and its
+/// centre is at row `height / 2`, column `width / 2`. A side has at most 127 pixels.
+#[derive(Clone, PartialEq)]
+pub struct Kernel {
+    width: usize,
+    weights: Arc<[f64]>,
+}
+
+impl Kernel {
+    /// From rows of `width` weights.
+    pub fn new(width: usize, weights: &[f64]) -> Result<Self> {
+        if width == 0 || weights.is_empty() || !weights.len().is_multiple_of(width) {
+            return Err(Error::options(
+                "the kernel is not a rectangle of numbers",
+                "give rows of equal length",
+            ));
+        }
+        check_side(width.max(weights.len() / width))?;
+        let (total, mass) =
+            weights.iter().fold((0.0, 0.0), |(total, mass), w| (total + w, mass + w.abs()));
+        if !(mass.is_finite() && total > mass / 2.0) {
+            let remedy = "give a blur's finite weights; in a picture, light on black";
+            return Err(Error::options("the kernel is empty, or largely negative", remedy));
+        }
+        Ok(Self { width, weights: weights.iter().map(|weight| weight / total).collect() })
+    }
+
+    /// A Gaussian of this deviation in pixels, cut off at four deviations.
+    pub fn gaussian(sigma: f64) -> Result<Self> {
+        if !(0.01..=15.0).contains(&sigma) {
+            return Err(Error::options(
+                format!("the kernel's sigma is {sigma}"),
+                "give 0.01 to 15",
+            ));
+        }
+        let radius = (4.0 * sigma).round() as i32;
+        let line: Vec<_> =
+            (-radius..=radius).map(|i| (-(f64::from(i) / sigma).powi(2) / 2.0).exp()).collect();
+        Self::new(
+            line.len(),
+            &line.iter().flat_map(|a| line.iter().map(move |b| a * b)).collect::<Vec<_>>(),
+        )
+    }
+
+    /// The mean of a square of pixels.
+    pub fn uniform(side: usize) -> Result<Self> {
+        check_side(side)?;
+        Self::new(side, &vec![1.0; side * side])
+    }
+
+    /// Reads a picture's brightness, or rows of numbers from a text file.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let read = || {
+            if !is_picture_name(path) {
+                return Self::from_text(&text::read(path, MAX_TEXT_BYTES)?);
+            }
+            let picture = Picture::open(path)?;
+            check_side(picture.width().max(picture.height()))?;
+            Self::new(
+                picture.width(),
+                &picture.brightness().into_iter().map(f64::from).collect::<Vec<_>>(),
+            )
+        };
+        read().map_err(|error| error.in_file(path))
+    }
+
+    /// Numbers are separated by white space, commas or semicolons, and `#` starts a comment.
+    pub(crate) fn from_text(text: &str) -> Result<Self> {
+        let (mut width, mut weights) = (0, Vec::new());
+        for (index, line) in text.lines().flat_map(|line| line.split('\r')).enumerate() {
+            let refuse = |cause: String| {
+                Error::options(
+                    format!("line {}: {cause}", index + 1),
+                    "give rows of equal length, with decimal points",
+                )
+            };
+            let line = line.split('#').next().unwrap_or_default();
+            // Beside another separator, a comma between digits may be a decimal comma.
+            let has_bare_comma =
+                line.as_bytes().windows(2).any(|pair| pair[0] == b',' && pair[1].is_ascii_digit());
+            if has_bare_comma && line.trim().contains([';', '\t', ' ']) {
+                return Err(refuse("it mixes commas with other separators".into()));
+            }
+            let fields = line
+                .split(|c: char| c.is_whitespace() || ",;\"".contains(c))
+                .filter(|field| !field.is_empty());
+            let row = fields.map(|field| {
+                field.parse().map_err(|_| refuse(format!("`{field:.20}` is not a number")))
+            });
+            let row: Vec<f64> = row.collect::<Result<_>>()?;
+            if !row.is_empty() && width != 0 && row.len() != width {
+                return Err(refuse(format!(
+                    "it has {} numbers, and the rows above have {width}",
+                    row.len()
+                )));
+            }
+            width = width.max(row.len());
+            weights.extend(row);
+        }
+        Self::new(width, &weights)
+    }
+
+    pub(crate) fn width(&self) -> usize {
+        self.width
+    }
+
+    pub(crate) fn height(&self) -> usize {
+        self.weights.len() / self.width
+    }
+
+    pub(crate) fn weights(&self) -> &[f64] {
+        &self.weights
+    }
+
+    /// The column and the row whose product this is, if there are such.
+    pub(super) fn factors(&self) -> Option<[Vec<f64>; 2]> {
+        let down: Vec<f64> = self.weights.chunks(self.width).map(|row| row.iter().sum()).collect();
+        let across: Vec<f64> =
+            (0..self.width).map(|x| self.weights[x..].iter().step_by(self.width).sum()).collect();
+        let gaps =
+            self.weights.iter().enumerate().map(|(at, weight)| {
+                (weight - down[at / self.width] * across[at % self.width]).abs()
+            });
+        (gaps.sum::<f64>() < 1e-7).then_some([down, across])
+    }
+}
+
+fn check_side(side: usize) -> Result<()> {
+    if (1..=MAX_SIDE).contains(&side) {
+        return Ok(());
+    }
+    Err(Error::options(
+        format!("the kernel is {side} pixels across"),
+        format!("give 1 to {MAX_SIDE}"),
+    ))
+}
+
+/// `gaussian:SIGMA` or `box:N`. It never opens a file.
+impl FromStr for Kernel {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let parsed = match name.split_once(':') {
+            Some(("gaussian", sigma)) => sigma.parse().ok().map(Self::gaussian),
+            Some(("box", side)) => side.parse().ok().map(Self::uniform),
+            _ => None,
+        };
+        parsed.unwrap_or_else(|| {
+            Err(Error::options(
+                format!("there is no kernel `{name}`"),
+                "give gaussian:SIGMA or box:N",
+            ))
+        })
+    }
+}
+
+impl fmt::Debug for Kernel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Kernel({}x{})", self.width, self.height())
+    }
+}

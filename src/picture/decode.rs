@@ -1,0 +1,160 @@
+//! Reading picture files.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{Cursor, Read};
+use std::path::Path;
+
+use image::codecs::bmp::BmpDecoder;
+use image::codecs::gif::GifDecoder;
+use image::codecs::png::PngDecoder;
+use image::codecs::webp::WebPDecoder;
+use image::metadata::Orientation;
+use image::{AnimationDecoder, DynamicImage, ImageDecoder, Limits};
+
+use super::{Format, Picture, check_size, colour, jpeg, tiff};
+use crate::error::{Error, Result};
+
+/// What a decoder found, before it is turned upright.
+pub struct Decoded {
+    pub image: DynamicImage,
+    pub orientation: Orientation,
+    pub icc_profile: Option<Vec<u8>>,
+}
+
+impl Picture {
+    /// Reads a PNG, JPEG, WebP, TIFF, BMP or GIF file, recognised by its content, and turns it
+    /// upright as its EXIF data says.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_to_enlarge(path.as_ref(), 1)
+    }
+
+    /// The same, from a file's bytes.
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        Self::decode_to_enlarge(bytes, 1)
+    }
+
+    /// Refuses, from its header, a picture whose result would be too large.
+    pub(crate) fn open_to_enlarge(path: &Path, scale: usize) -> Result<Self> {
+        let mut bytes = Vec::new();
+        let mut read = || {
+            let mut file = File::open(path)?;
+            Format::sniff(&mut file, &mut bytes)?.map_or(Ok(0), |_| file.read_to_end(&mut bytes))
+        };
+        read().map_err(|error| Error::io("read", path, &error))?;
+        Self::decode_to_enlarge(&bytes, scale).map_err(|error| error.in_file(path))
+    }
+
+    pub(crate) fn decode_to_enlarge(bytes: &[u8], scale: usize) -> Result<Self> {
+        let format = Format::from_content(bytes).ok_or_else(|| {
+            Error::picture(
+                "it is damaged, or not a PNG, JPEG, WebP, TIFF, BMP or GIF file",
+                "save it as one of those",
+            )
+        })?;
+        // A decoder's bug on one file must not end a run over thousands.
+        let decoded = std::panic::catch_unwind(|| decode(format, bytes, scale));
+        let Decoded { mut image, orientation, icc_profile } =
+            decoded.unwrap_or_else(|_| Err(damaged("its decoder gave up")))?;
+        image.apply_orientation(orientation);
+
+        let mut picture = from_image(&image)?;
+        let grey = picture.storage.grey;
+        picture.storage.icc_profile =
+            icc_profile.filter(|profile| colour::describes(profile, grey)).map(Into::into);
+        match format {
+            Format::Png => picture.storage.png_colour_chunks = png_colour_chunks(bytes),
+            Format::Jpeg => picture.jpeg = Some(bytes.into()),
+            _ => {}
+        }
+        Ok(picture)
+    }
+}
+
+pub fn damaged(cause: impl Display) -> Error {
+    Error::picture(
+        format!("cannot decode it: {cause}"),
+        "copy it again, or save it afresh from another program",
+    )
+}
+
+pub fn several_frames(what: &str) -> Error {
+    Error::picture(
+        format!("it is {what}, and only one picture would come out"),
+        "save each frame as its own file",
+    )
+}
+
+fn decode(format: Format, bytes: &[u8], scale: usize) -> Result<Decoded> {
+    let reader = || Cursor::new(bytes);
+    let still =
+        |is_animated: bool| if is_animated { Err(several_frames("an animation")) } else { Ok(()) };
+    match format {
+        Format::Jpeg => jpeg::decode(bytes, scale),
+        Format::Tiff => tiff::decode(bytes, scale),
+        Format::Bmp => read(BmpDecoder::new(reader()).map_err(damaged)?, scale),
+        Format::Png => {
+            let decoder = PngDecoder::with_limits(reader(), Limits::default()).map_err(damaged)?;
+            still(decoder.is_apng().map_err(damaged)?)?;
+            read(decoder, scale)
+        }
+        Format::WebP => {
+            let decoder = WebPDecoder::new(reader()).map_err(damaged)?;
+            still(decoder.has_animation())?;
+            read(decoder, scale)
+        }
+        Format::Gif => {
+            let open = || GifDecoder::new(reader()).map_err(damaged);
+            let mut decoded = read(open()?, scale)?;
+            let mut frames = open()?;
+            frames.set_limits(Limits::default()).map_err(damaged)?;
+            still(frames.into_frames().take(2).flatten().count() > 1)?;
+            // The decoder gives alpha to every GIF.
+            if decoded.image.as_bytes().chunks(4).all(|pixel| pixel[3] == u8::MAX) {
+                decoded.image = decoded.image.into_rgb8().into();
+            }
+            Ok(decoded)
+        }
+    }
+}
+
+pub fn read(mut decoder: impl ImageDecoder, scale: usize) -> Result<Decoded> {
+    let (width, height) = decoder.dimensions();
+    check_size(width as usize, height as usize, scale)?;
+    let (orientation, icc_profile) =
+        (decoder.orientation().map_err(damaged)?, decoder.icc_profile().map_err(damaged)?);
+    Ok(Decoded {
+        image: DynamicImage::from_decoder(decoder).map_err(damaged)?,
+        orientation,
+        icc_profile,
+    })
+}
+
+fn from_image(image: &DynamicImage) -> Result<Picture> {
+    let (width, height) = (image.width() as usize, image.height() as usize);
+    let mut picture = if let Some(flat) = image.as_flat_samples_u8() {
+        return Ok(Picture::from_samples(width, height, flat.samples, |sample| {
+            f32::from(sample) / 255.0
+        }));
+    } else if let Some(flat) = image.as_flat_samples_u16() {
+        Picture::from_samples(width, height, flat.samples, |sample| f32::from(sample) / 65535.0)
+    } else {
+        return Err(Error::picture("it holds floating-point samples", "save it with 16 bits"));
+    };
+    picture.storage.sixteen_bits = true;
+    Ok(picture)
+}
+
+/// Viewers honour these chunks, so a result without them would shift in colour.
+pub(super) fn png_colour_chunks(file: &[u8]) -> Vec<u8> {
+    const FRAME_BYTES: usize = 12;
+    let (mut rest, mut kept) = (file.get(8..).unwrap_or_default(), Vec::new());
+    while let Some(length) = rest.first_chunk().map(|length| u32::from_be_bytes(*length) as usize)
+        && let Some(chunk) = rest.split_off(..length.saturating_add(FRAME_BYTES))
+    {
+        if matches!(&chunk[4..8], b"gAMA" | b"cHRM" | b"sRGB" | b"cICP") {
+            kept.extend(chunk);
+        }
+    }
+    kept
+}

@@ -1,0 +1,17 @@
+//! The library's own parsers, as the fuzz targets enter them. Compiled only under `cfg(fuzzing)`.
+
+use std::path::Path;
+
+pub use crate::checkpoint::fuzz::{model, pickle};
+pub use crate::picture::fuzz::picture;
+
+/// Kernels, lists of files, and the values of options.
+pub fn text(bytes: &[u8]) {
+    let Ok(bytes) = crate::text::read_bytes(bytes, Path::new("text"), 1 << 20) else { return };
+    crate::text::listed_paths(&bytes, |path| path.as_os_str().len() % 2 == 0);
+    let text = String::from_utf8_lossy(&bytes);
+    for kernel in [crate::Kernel::from_text(&text), text.parse()].into_iter().flatten() {
+        assert!((kernel.weights().iter().sum::<f64>() - 1.0).abs() < 1e-6);
+    }
+    let _ = (text.parse::<crate::batch::Shard>(), text.parse::<crate::engine::Devices>());
+}
