@@ -18,7 +18,7 @@ use crate::plan::{Buffer, Plan, Shape};
 /// docs/tasks.md says how this and the next were chosen.
 const BLUR_DAMPING: f64 = 1e-3;
 /// The error to expect of a clean estimate, in 0..1 units. Noise is weighed against it.
-const ESTIMATE_ERROR: f64 = 0.1;
+const ESTIMATE_ERROR: f64 = 0.05;
 
 /// All that a plan needs to know of a picture. Pictures of one frame can share a batch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
