@@ -4,8 +4,6 @@
 #include "philox.cuh"
 #include "separable.cuh"
 
-constexpr unsigned kBridgeStream = 0, kKnownStream = 1;
-
 struct BridgeArgs {
     SeparableMap lift;      // applied to `guidance` if it has taps
     const float* guidance;  // or null

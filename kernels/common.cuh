@@ -109,8 +109,11 @@ DEVICE float fast_reciprocal(float x) {
     return x;
 }
 
-DEVICE float sigmoid(float x) {
-    return fast_reciprocal(1.0f + fast_exp2(-kLog2E * x));
+// An activation is x * sigmoid(sharpness * x). A huge sharpness gives ReLU exactly, at no cost.
+constexpr float kNoGate = 0.0f, kSilu = 1.0f;
+
+DEVICE float sigmoid(float x, float sharpness = kSilu) {
+    return fast_reciprocal(1.0f + fast_exp2(-kLog2E * sharpness * x));
 }
 
 // A normalisation, reduced to `scale * x + shift` for the channels of one chunk.
@@ -123,13 +126,13 @@ struct ChunkAffine {
         return {Chunk::load(scales), Chunk::load(scales + channels)};
     }
 
-    DEVICE Chunk apply(Chunk x, bool silu) const {
+    DEVICE Chunk apply(Chunk x, bool gated, float sharpness = kSilu) const {
 #pragma unroll
         for (int c = 0; c < Chunk::kChannels; ++c)
             x.at[c] = fmaf(scale.at[c], x.at[c], shift.at[c]);
-        if (silu) {
+        if (gated) {
 #pragma unroll
-            for (int c = 0; c < Chunk::kChannels; ++c) x.at[c] *= sigmoid(x.at[c]);
+            for (int c = 0; c < Chunk::kChannels; ++c) x.at[c] *= sigmoid(x.at[c], sharpness);
         }
         return x;
     }

@@ -50,7 +50,7 @@ DEVICE void accumulate_window(typename Tile::Sums& sums, const ConvArgs& args, c
     if (args.affine) {
         affine = affine_of(slabs.begin);
         wait_for_copies<kAhead - 1>();
-        input.activate_all(inputs.current(), affine, true);
+        input.activate_all(inputs.current(), affine, true, args.sharpness);
     }
 
     const int phase_shift = Input::shift(place.phase / 2, place.phase % 2);
@@ -78,7 +78,7 @@ DEVICE void accumulate_window(typename Tile::Sums& sums, const ConvArgs& args, c
                 for (int i = 0; i < kPassesPerTap; ++i) {
                     const int pass = (tap - kAhead) * kPassesPerTap + i;
                     if (pass < Input::kPasses)
-                        input.activate(inputs.previous(), pass, affine, true);
+                        input.activate(inputs.previous(), pass, affine, true, args.sharpness);
                 }
             }
         }
@@ -122,7 +122,8 @@ DEVICE void accumulate_pointwise(typename Tile::Sums& sums, const ConvArgs& args
 #pragma unroll 1
     for (int slab = slabs.begin; slab < slabs.end; ++slab) {
         wait_for_copies<kAhead - 1>();
-        if (affine_table) input.activate_all(stages.current(), affine, args.silu);
+        if (affine_table)
+            input.activate_all(stages.current(), affine, args.sharpness != kNoGate, args.sharpness);
         __syncthreads();
         fetch(stages.previous(), slab + kAhead);
         load_affine(slab + 1);

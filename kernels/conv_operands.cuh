@@ -51,15 +51,18 @@ public:
 
     // Normalises, in place, a chunk that this thread fetched, so it needs a wait but no barrier.
     // Padding is skipped: it must be zero after the activation.
-    DEVICE void activate(uint32_t buffer, int pass, const ChunkAffine& affine, bool silu) const {
+    DEVICE void activate(uint32_t buffer, int pass, const ChunkAffine& affine, bool gated,
+                         float sharpness) const {
         if (pixel_[pass] < 0) return;
         const uint32_t address = own_chunk(buffer, pass);
-        store_shared(address, affine.apply(Chunk::unpack(load_shared(address)), silu).pack());
+        store_shared(address,
+                     affine.apply(Chunk::unpack(load_shared(address)), gated, sharpness).pack());
     }
 
-    DEVICE void activate_all(uint32_t buffer, const ChunkAffine& affine, bool silu) const {
+    DEVICE void activate_all(uint32_t buffer, const ChunkAffine& affine, bool gated,
+                             float sharpness) const {
 #pragma unroll
-        for (int pass = 0; pass < kPasses; ++pass) activate(buffer, pass, affine, silu);
+        for (int pass = 0; pass < kPasses; ++pass) activate(buffer, pass, affine, gated, sharpness);
     }
 
     static constexpr DEVICE int shift(int down, int across) {

@@ -27,7 +27,7 @@ struct ConvArgs {
     int height, width;   // of `input`
     int out_channels;
     int tiles_down, tiles_across;
-    int silu;            // 1x1 only: wider filters apply SiLU whenever they normalise
+    float sharpness;     // only a 1x1 filter may normalise with kNoGate
     int residual_shift;  // 1 if `residual` has half the output's resolution
     int unused;
 };

@@ -4,7 +4,7 @@
 
 constexpr int kMaxTerms = 4;
 
-enum Finish : int { kKeep, kTimes, kTimesRounded, kShrink };
+enum Finish : int { kKeep, kTimes, kTimesRounded, kShrink, kShrinkWith };
 
 struct CombineArgs {
     const float* terms[kMaxTerms];  // the unused ones are null
@@ -12,9 +12,11 @@ struct CombineArgs {
     const float* operand;
     float* output;
     int64_t operand_picture_pitch, operand_plane_pitch;  // 0 along an axis that it lacks
+    int operand_pixel_pitch;
     int pixels;
     float constant;
     Finish finish;
+    float amount;
     int unused;
 };
 
@@ -29,11 +31,16 @@ extern "C" __global__ void __launch_bounds__(kPlaneThreads) combine(const Combin
         if (args.terms[i]) value = fmaf(args.weights[i], args.terms[i][at], value);
     }
     if (args.finish != kKeep) {
-        const float operand = args.operand[blockIdx.z * args.operand_picture_pitch +
-                                           blockIdx.y * args.operand_plane_pitch + pixel];
-        value = args.finish == kShrink ? value - fminf(fmaxf(value, -operand), operand)
-                                       : value * operand;
-        if (args.finish == kTimesRounded) value = rintf(value);
+        const float operand =
+            args.operand[blockIdx.z * args.operand_picture_pitch +
+                         blockIdx.y * args.operand_plane_pitch + pixel * args.operand_pixel_pitch];
+        if (args.finish == kShrink) {
+            value -= fminf(fmaxf(value, -operand), operand);
+        } else if (args.finish == kShrinkWith) {
+            value *= fmaxf(1.0f - args.amount / sqrtf(value * value + operand * operand), 0.0f);
+        } else {
+            value = args.finish == kTimesRounded ? rintf(value * operand) : value * operand;
+        }
     }
     args.output[at] = value;
 }

@@ -4,6 +4,8 @@
 
 #include "planes.cuh"
 
+constexpr unsigned kBridgeStream = 0, kKnownStream = 1;
+
 DEVICE uint4 philox(uint4 counter, uint64_t seed) {
     uint32_t key_low = uint32_t(seed), key_high = uint32_t(seed >> 32);
 #pragma unroll

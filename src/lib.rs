@@ -29,10 +29,12 @@ mod checkpoint;
 mod cli;
 mod engine;
 mod error;
+mod eval;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 #[path = "../tests/fuzz/entries/mod.rs"]
 pub mod fuzz;
+mod metrics;
 mod model;
 mod named;
 mod operator;

@@ -3,22 +3,24 @@
 use std::fmt;
 use std::path::Path;
 
-use crate::checkpoint::{self, Checkpoint, Settings, Source, native};
+use crate::checkpoint::{self, BridgeKind, Checkpoint, Prediction, Settings, Source, native};
 use crate::error::{Error, Result};
 use crate::operator::Task;
 use crate::plan::COLOURS;
-use crate::unet::{Architecture, formula};
+use crate::sampler::{Method, PriorKind};
+use crate::unet::{Architecture, DnCnn, formula};
 
 /// A trained network. It is cheap to clone, and reads its weights only when they are needed, so
 /// its file must not change while it is in use.
 #[derive(Clone)]
 pub struct Model {
     pub(crate) checkpoint: Checkpoint,
-    pub(crate) architecture: Architecture,
+    /// Nothing for a DnCNN.
+    pub(crate) architecture: Option<Architecture>,
 }
 
 impl Model {
-    /// Opens an I2SB checkpoint folder, its `.pt` file, or a file written by [`Model::save`].
+    /// Opens an I2SB checkpoint folder, its `.pt` file, an ADM state dictionary, or a file written by [`Model::save`].
     /// Nothing in a pickle is run.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
@@ -37,6 +39,25 @@ impl Model {
         Self::new(native::open(&Source::in_memory("the starter model", bytes))?)
     }
 
+    /// The small unconditional diffusion model that is built into the library, for the baselines.
+    pub fn unconditional_starter() -> Result<Self> {
+        Self::new(native::open(&Source::in_memory(
+            "the starter model",
+            include_bytes!("../weights/unconditional.safetensors"),
+        ))?)
+    }
+
+    pub(crate) fn starter_for(task: Task, method: Option<Method>) -> Result<Self> {
+        match method.map(Method::prior) {
+            Some(PriorKind::Diffusion) => Self::unconditional_starter(),
+            Some(PriorKind::Denoiser) => Err(Error::options(
+                "pnp-admm needs a DnCNN, and none is built in",
+                "give --model with a file from weights/convert_dncnn.py",
+            )),
+            _ => Self::starter(task),
+        }
+    }
+
     /// Writes the weights and settings as one safetensors file, whole or not at all.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         native::save(&self.checkpoint, path.as_ref())
@@ -48,6 +69,10 @@ impl Model {
     }
 
     pub(crate) fn new(checkpoint: Checkpoint) -> Result<Self> {
+        if checkpoint.settings.bridge == BridgeKind::Dncnn {
+            return DnCnn::new(&checkpoint.tensors)
+                .map(|_| Self { checkpoint, architecture: None });
+        }
         let architecture = Architecture::infer(&checkpoint.tensors)?;
         let (inputs, cond_x1) = (architecture.in_channels, checkpoint.settings.cond_x1);
         if cond_x1 != (inputs == 2 * COLOURS) {
@@ -56,13 +81,20 @@ impl Model {
             );
             return Err(Error::model(cause, "use the weights and options of one training run"));
         }
-        Ok(Self { checkpoint, architecture })
+        Ok(Self { checkpoint, architecture: Some(architecture) })
     }
 
     /// An untrained network, for timing and for checking kernels.
-    pub(crate) fn from_formula(architecture: Architecture) -> Self {
+    pub(crate) fn from_formula(architecture: Architecture, method: Option<Method>) -> Self {
+        let settings = match method.map(Method::prior) {
+            Some(PriorKind::Diffusion) => Settings {
+                bridge: BridgeKind::Diffusion { predicts: Prediction::Velocity },
+                ..Settings::unconditional()
+            },
+            _ => Settings::published(),
+        };
         let tensors = formula::tensors(&architecture, 1);
-        Self { checkpoint: Checkpoint { settings: Settings::published(), tensors }, architecture }
+        Self { checkpoint: Checkpoint { settings, tensors }, architecture: Some(architecture) }
     }
 
     /// Tells models apart without reading gigabytes: any training changes the small tensors too.

@@ -1,7 +1,7 @@
 """The noise schedules that join a clean picture to its degraded one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -15,13 +15,15 @@ TIME = torch.linspace(1e-4, 1, INTERVAL) * INTERVAL
 class Bridge:
     """By index n, the state is `(1 - mix) clean + mix start + sigma z`.
 
-    The network predicts `(state - clean) / gamma`.
+    The network sees `time`, and predicts `(kept state - clean) / gamma`.
     """
 
     settings: dict[str, str | float]
     mix: Tensor
     sigma: Tensor
     gamma: Tensor
+    kept: Tensor = field(default_factory=lambda: torch.ones(INTERVAL))
+    time: Tensor = field(default_factory=lambda: TIME)
 
 
 def i2sb(beta_max: float) -> Bridge:
@@ -50,3 +52,15 @@ def ir_sde(deviation: float) -> Bridge:
     kept = 0.005 ** (theta / theta[-1])
     mix, sigma = (1 - kept).float(), deviation * (1 - kept**2).sqrt().float()
     return Bridge({"kind": "ir-sde", "deviation": deviation}, mix, sigma, mix.hypot(sigma))
+
+
+def diffusion() -> Bridge:
+    """ADM's diffusion, as a bridge to a blank picture.
+
+    The network predicts the velocity, because a small one cannot predict the noise exactly enough
+    to recover a picture that is nearly drowned in it.
+    """
+    signal = (1 - torch.linspace(1e-4, 0.02, INTERVAL).double()).cumprod(0).sqrt()
+    kept, sigma = signal.float(), (1 - signal**2).sqrt().float()
+    settings: dict[str, str | float] = {"kind": "diffusion", "predicts": "velocity"}
+    return Bridge(settings, 1 - kept, sigma, sigma, kept, torch.arange(INTERVAL).float())

@@ -127,4 +127,5 @@ TASKS: dict[str, Callable[[Tensor], Degraded]] = {
     "jpeg": jpeg,
     "deblur": deblur,
     "inpaint": inpaint,
+    "unconditional": lambda clean: Degraded(torch.zeros_like(clean)),
 }

@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from bridges import INTERVAL, TIME, Bridge, i2sb, indi, ir_sde
+from bridges import INTERVAL, Bridge, diffusion, i2sb, indi, ir_sde
 from degradations import TASKS, below
 from network import Architecture, UNet
 from optimizer import Optimizer
@@ -58,6 +58,8 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def choose_bridge(options: argparse.Namespace) -> Bridge:
+    if options.task == "unconditional":
+        return diffusion()
     if options.bridge == "indi":
         return indi(options.epsilon)
     return ir_sde(options.deviation) if options.bridge == "ir-sde" else i2sb(options.beta_max)
@@ -93,13 +95,17 @@ def batch_loss(
     clean = torch.stack([random_crop(photos, options.crop) for _ in range(options.batch_size)])
     degraded = TASKS[options.task](clean)
     index = torch.randint(INTERVAL, (len(clean),))
-    index[torch.rand(len(clean)) < SHARE_AT_LAST_INDEX] = INTERVAL - 1
+    if options.task == "unconditional":
+        # The measurement gives a restoration its coarse shapes, so the fine end matters most.
+        index = index**2 // INTERVAL
+    else:
+        index[torch.rand(len(clean)) < SHARE_AT_LAST_INDEX] = INTERVAL - 1
     n = index.view(-1, 1, 1, 1)
 
     state = clean.lerp(degraded.start, bridge.mix[n])
     if not options.ot_ode:
         state += bridge.sigma[n] * torch.randn_like(state)
-    target = (state - clean) / bridge.gamma[n]
+    target = (bridge.kept[n] * state - clean) / bridge.gamma[n]
     weight = torch.ones_like(clean) if degraded.hole is None else degraded.hole.expand_as(clean)
 
     if options.cond_x1:
@@ -107,7 +113,7 @@ def batch_loss(
     device = torch.device(options.device)
     state = state.to(device, memory_format=torch.channels_last)
     with torch.autocast(device.type, torch.bfloat16, enabled=options.bfloat16):
-        predicted = network(state, TIME[index].to(device))
+        predicted = network(state, bridge.time[index].to(device))
     error = (predicted.float().cpu() - target).square() * weight
     # The root keeps noisy indices, whose error is large and irreducible, from drowning the rest.
     return (error.sum((1, 2, 3)) / weight.sum((1, 2, 3)) + 1e-3).sqrt().mean()

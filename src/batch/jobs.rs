@@ -12,6 +12,7 @@ use crate::text;
 
 const MAX_LIST_BYTES: u64 = 1 << 30;
 
+#[derive(Clone)]
 pub struct Job {
     pub input: PathBuf,
     pub mask: Option<PathBuf>,
@@ -238,7 +239,7 @@ fn is_meant_as_picture(path: &Path) -> bool {
             .is_ok_and(|format| format.is_some())
 }
 
-fn check_nothing_is_lost(jobs: &[Job]) -> Result<()> {
+pub fn check_nothing_is_lost(jobs: &[Job]) -> Result<()> {
     let read = jobs.iter().flat_map(|job| [Some(&job.input), job.mask.as_ref()]).flatten();
     let inputs: HashSet<_> = read.filter_map(|path| path.canonicalize().ok()).collect();
     let mut sources = HashMap::new();

@@ -6,6 +6,6 @@ mod naming;
 mod pipeline;
 pub mod queue;
 
-pub use jobs::{Job, Selection, Shard};
+pub use jobs::{Job, Selection, Shard, check_nothing_is_lost};
 pub use manifest::pending_jobs;
 pub use pipeline::{Observer, Outcome, Pipeline};

@@ -12,6 +12,7 @@ use crate::backend::Backend;
 use crate::engine::{Batching, Restorer, Unit, Worker};
 use crate::error::{Error, ErrorKind, Result};
 use crate::operator::Measurement;
+use crate::picture::Picture;
 
 /// How long a device waits for slow files to fill its batch.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -36,6 +37,8 @@ pub struct Pipeline<'a> {
     pub restorer: &'a Arc<Restorer>,
     pub backends: &'a [Arc<dyn Backend>],
     pub batching: Batching,
+    /// Gives a job's degraded picture.
+    pub open: &'a (dyn Fn(&Job) -> Result<Picture> + Sync),
     pub quality: Option<u8>,
     pub measures_residuals: bool,
     pub observer: &'a dyn Observer,
@@ -119,10 +122,7 @@ impl Pipeline<'_> {
 
     fn read<'a>(&self, jobs: &'a [Job], next_job: &AtomicUsize, queue: &Queue<Waiting<'a>>) {
         while let Some(job) = jobs.get(next_job.fetch_add(1, Ordering::Relaxed)) {
-            match job
-                .open(self.restorer.degradation.task.scale())
-                .and_then(|picture| self.restorer.prepare(picture))
-            {
+            match (self.open)(job).and_then(|picture| self.restorer.prepare(picture)) {
                 Ok(measurement) => {
                     let units = self.restorer.units(&measurement.frame);
                     if queue.push(Waiting { job, measurement, units }).is_err() {

@@ -12,8 +12,11 @@ use crate::{Method, Model, Options, Result};
 /// One benchmark for each kernel family at each resolution of a `cddb-deep` step.
 pub fn register(criterion: &mut Criterion) -> Result<()> {
     let options = Options { method: Some(Method::CddbDeep), ..Options::default() };
-    let restorer =
-        Restorer::new(&Model::from_formula(Architecture::adm256()), &options, options.host()?)?;
+    let restorer = Restorer::new(
+        &Model::from_formula(Architecture::adm256(), None),
+        &options,
+        options.host()?,
+    )?;
     let workload = Workload::new(&restorer, 256)?;
     let (plan, inputs) = workload.plan(1);
     let mut program = restorer.host.load_on_host(&plan)?;

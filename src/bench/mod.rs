@@ -41,8 +41,8 @@ impl<'a> Workload<'a> {
     }
 
     pub fn plan(&self, batch: usize) -> (Plan, Inputs) {
-        let Restorer { network, sampler, degradation, .. } = self.restorer;
-        sampler.plan(network, degradation, &self.picture.frame, batch)
+        let Restorer { prior, sampler, degradation, .. } = self.restorer;
+        sampler.plan(prior, degradation, &self.picture.frame, batch)
     }
 
     fn fill(&self, program: &mut dyn Program, inputs: &Inputs) -> Result<()> {

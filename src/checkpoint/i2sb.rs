@@ -1,4 +1,4 @@
-//! An I2SB checkpoint: `latest.pt` with `options.pkl` beside it.
+//! An I2SB checkpoint: `latest.pt` with `options.pkl` beside it. Or ADM's: a bare state dictionary.
 
 use std::path::Path;
 
@@ -12,9 +12,17 @@ const OPTIONS_FILE: &str = "options.pkl";
 const MAX_OPTIONS_BYTES: u64 = 1 << 20;
 
 pub fn open(weights: &Source) -> Result<Checkpoint> {
-    let tensors = Archive::open(weights)
-        .and_then(|archive| averaged_weights(&archive))
-        .map_err(|error| error.in_file(weights.path()))?;
+    let in_weights = |error: Error| error.in_file(weights.path());
+    let archive = Archive::open(weights).map_err(in_weights)?;
+    if let Some(entries) = archive.root().get("time_embed.0.weight").and(archive.root().entries()) {
+        let tensors =
+            entries.map(|(name, value)| Ok((name.to_owned(), archive.tensor(name, value)?)));
+        return Ok(Checkpoint {
+            settings: Settings::unconditional(),
+            tensors: tensors.collect::<Result<_>>().map_err(in_weights)?,
+        });
+    }
+    let tensors = averaged_weights(&archive).map_err(in_weights)?;
     let options = weights.path().with_file_name(OPTIONS_FILE);
     let settings = read_settings(&options).map_err(|error| error.in_file(&options))?;
     Ok(Checkpoint { settings, tensors })
@@ -24,7 +32,10 @@ pub fn open(weights: &Source) -> Result<Checkpoint> {
 pub(super) fn averaged_weights(archive: &Archive) -> Result<Tensors> {
     let lacks = |key: &str| {
         let cause = format!("it is not an I2SB checkpoint: it has no `{key}`");
-        Error::model(cause, "give an I2SB folder, or a file written by `cddb convert`")
+        Error::model(
+            cause,
+            "give an I2SB folder, an ADM state dictionary, or a file written by `cddb convert`",
+        )
     };
     let root = archive.root();
     let names = root.get("net").and_then(Value::entries).ok_or_else(|| lacks("net"))?;

@@ -6,6 +6,7 @@ pub mod fuzz;
 
 mod i2sb;
 pub mod native;
+pub mod numpy;
 mod pickle;
 mod settings;
 mod source;
@@ -16,7 +17,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 
-pub use settings::{BridgeKind, Settings};
+pub use settings::{BridgeKind, Prediction, Settings};
 pub use source::Source;
 pub use tensor::Tensor;
 

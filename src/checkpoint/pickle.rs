@@ -17,6 +17,7 @@ enum Node {
     Int(i64),
     Float(f64),
     Text(String),
+    Bytes(Vec<u8>),
     Global(String),
     Sequence(Vec<Id>),
     /// A dictionary, or the result of a call: either may be given entries, and a state.
@@ -90,6 +91,10 @@ impl<'a> Value<'a> {
         if let Node::Text(text) = self.node() { Some(text) } else { None }
     }
 
+    pub fn bytes(self) -> Option<&'a [u8]> {
+        if let Node::Bytes(bytes) = self.node() { Some(bytes) } else { None }
+    }
+
     /// The `module.name` of a class or function.
     pub fn global(self) -> Option<&'a str> {
         if let Node::Global(name) = self.node() { Some(name) } else { None }
@@ -153,9 +158,9 @@ impl<'a> Machine<'a> {
             0x8c | b'U' => text(self.take_counted(1)?),
             b'X' | b'T' => text(self.take_counted(4)?),
             0x8d => text(self.take_counted(8)?),
-            b'C' => self.take_counted(1).map(|_| Node::Other)?,
-            b'B' => self.take_counted(4).map(|_| Node::Other)?,
-            0x8e | 0x96 => self.take_counted(8).map(|_| Node::Other)?,
+            b'C' => self.take_counted(1).map(|bytes| Node::Bytes(bytes.into()))?,
+            b'B' => self.take_counted(4).map(|bytes| Node::Bytes(bytes.into()))?,
+            0x8e | 0x96 => self.take_counted(8).map(|bytes| Node::Bytes(bytes.into()))?,
             b')' | b']' | 0x8f => Node::Sequence(Vec::new()),
             0x85..=0x87 => Node::Sequence(self.pop_many(usize::from(opcode - 0x84))?),
             b't' | b'l' | 0x91 => Node::Sequence(self.pop_to_mark()?),

@@ -9,9 +9,28 @@ const MAX_INTERVAL: usize = 100_000;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]
 pub enum BridgeKind {
-    I2sb { beta_max: f64 },
-    Indi { epsilon: f64 },
-    IrSde { deviation: f64 },
+    I2sb {
+        beta_max: f64,
+    },
+    Indi {
+        epsilon: f64,
+    },
+    IrSde {
+        deviation: f64,
+    },
+    /// ADM's unconditional diffusion: betas linear from 1e-4 to 0.02, with the index as time.
+    Diffusion {
+        predicts: Prediction,
+    },
+    /// No bridge, but a plain denoiser.
+    Dncnn,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Prediction {
+    Noise,
+    Velocity,
 }
 
 /// Serialised into model files, so a field keeps its name and meaning for ever; a new one needs a
@@ -50,12 +69,22 @@ impl Settings {
             method: None,
         }
     }
+    /// Those of ADM's and DPS's checkpoints.
+    pub fn unconditional() -> Self {
+        Self {
+            task: "unconditional".into(),
+            bridge: BridgeKind::Diffusion { predicts: Prediction::Noise },
+            ..Self::published()
+        }
+    }
+
     pub(super) fn checked(self) -> Result<Self> {
         let positive = |value: f64| value.is_finite() && value > 0.0;
         let bridge_is_sound = match self.bridge {
             BridgeKind::I2sb { beta_max } => positive(beta_max),
             BridgeKind::Indi { epsilon } => epsilon == 0.0 || positive(epsilon),
             BridgeKind::IrSde { deviation } => positive(deviation),
+            BridgeKind::Diffusion { .. } | BridgeKind::Dncnn => true,
         };
         let interval_is_sound =
             (2..=MAX_INTERVAL).contains(&self.interval) && self.interval.is_multiple_of(2);

@@ -9,10 +9,11 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use super::report::warn;
 use crate::engine::Devices;
 use crate::error::{Error, Result};
+use crate::sampler::PriorKind;
 use crate::{Guidance, Kernel, Method, Model, Options, Precision, Spacing, Task};
 
 /// Parses one of `names`, and lists them in the help.
-fn one_of<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+pub fn one_of<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
 where
     T: FromStr<Err = Error> + Clone + Send + Sync + 'static,
 {
@@ -54,27 +55,78 @@ impl TaskArguments {
     }
 }
 
+/// One way of restoring, where `eval` takes lists.
 #[derive(Args)]
 #[command(next_help_heading = "Sampling")]
-pub struct Sampling {
+pub struct Choice {
     /// An I2SB folder, a .pt or a .safetensors [default: the starter model for the task]
     #[arg(long)]
     pub model: Option<PathBuf>,
     /// The sampler [default: what suits the task]
     #[arg(long, value_parser = one_of::<Method>(Method::NAMES))]
     method: Option<Method>,
-    /// How the residual corrects the picture
-    #[arg(long, default_value_t, value_parser = one_of::<Guidance>(Guidance::NAMES))]
-    guidance: Guidance,
-    /// The number of steps [default: the model's own, else 20]
+    /// The number of steps [default: a baseline's or the model's own, else 20]
     #[arg(long)]
     nfe: Option<usize>,
-    /// Where the steps fall
-    #[arg(long, default_value_t, value_parser = one_of::<Spacing>(Spacing::NAMES))]
-    spacing: Spacing,
     /// The strength of the guidance
     #[arg(long, default_value_t = 1.0)]
     step_size: f32,
+    #[command(flatten)]
+    pub sampling: Sampling,
+}
+
+impl Choice {
+    pub fn model(&self) -> Result<Model> {
+        let task = self.sampling.task.task;
+        let model = match &self.model {
+            Some(path) => Model::load(path)?,
+            None => Model::starter_for(task.unwrap_or(Task::Sr4xBicubic), self.method)?,
+        };
+        warn_of_mismatch(&model, task, self.method);
+        Ok(model)
+    }
+
+    pub fn options(&self) -> Result<Options> {
+        Ok(Options {
+            method: self.method,
+            nfe: self.nfe,
+            step_size: self.step_size,
+            ..self.sampling.options()?
+        })
+    }
+}
+
+/// Only a bridge model is trained for a task.
+pub fn warn_of_mismatch(model: &Model, task: Option<Task>, method: Option<Method>) {
+    let settings = &model.checkpoint.settings;
+    let is_bridge =
+        method.map_or(PriorKind::of_model(settings.bridge), Method::prior) == PriorKind::Bridge;
+    if let Some(task) =
+        task.filter(|&task| is_bridge && !model.task().is_some_and(|own| own.covers(task)))
+    {
+        warn(format_args!(
+            "the model was trained for {}, not {task}; expect worse results",
+            settings.task
+        ));
+    }
+    if let Some(blur) =
+        [model.task(), task].into_iter().flatten().find(|task| task.is_published_blur())
+    {
+        warn(format_args!(
+            "{blur} is not a convolution: it suits only pictures that cddb degraded with it"
+        ));
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Sampling")]
+pub struct Sampling {
+    /// How the residual corrects the picture
+    #[arg(long, default_value_t, value_parser = one_of::<Guidance>(Guidance::NAMES))]
+    guidance: Guidance,
+    /// Where the steps fall
+    #[arg(long, default_value_t, value_parser = one_of::<Spacing>(Spacing::NAMES))]
+    spacing: Spacing,
     /// Consistency steps on each clean estimate
     #[arg(long, default_value_t = 1, value_name = "K")]
     gradient_steps: usize,
@@ -98,39 +150,10 @@ pub struct Sampling {
 }
 
 impl Sampling {
-    /// Opens the model, and warns if it does not suit the task.
-    pub fn model(&self) -> Result<Model> {
-        let model = match &self.model {
-            Some(path) => Model::load(path)?,
-            None => Model::starter(self.task.task.unwrap_or(Task::Sr4xBicubic))?,
-        };
-        if let Some(task) =
-            self.task.task.filter(|&task| !model.task().is_some_and(|own| own.covers(task)))
-        {
-            warn(format_args!(
-                "the model was trained for {}, not {task}; expect worse results",
-                model.checkpoint.settings.task
-            ));
-        }
-        if let Some(blur) = [model.task(), self.task.task]
-            .into_iter()
-            .flatten()
-            .find(|task| task.is_published_blur())
-        {
-            warn(format_args!(
-                "{blur} is not a convolution: it suits only pictures from `cddb degrade --task {blur}`"
-            ));
-        }
-        Ok(model)
-    }
-
     pub fn options(&self) -> Result<Options> {
         Ok(Options {
-            method: self.method,
             guidance: self.guidance,
-            nfe: self.nfe,
             spacing: self.spacing,
-            step_size: self.step_size,
             gradient_steps: self.gradient_steps,
             ot_ode: self.ot_ode,
             clip_denoise: !self.no_clip_denoise,

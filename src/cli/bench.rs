@@ -8,7 +8,7 @@ use std::time::Instant;
 use clap::builder::RangedU64ValueParser;
 use serde_json::{Value, json};
 
-use super::arguments::Sampling;
+use super::arguments::Choice;
 use super::report::{emit, say, warn};
 use crate::backend::cuda::{Cost, Cuda};
 use crate::bench::{self, DATA_SHEETS, Measured, Projection, Workload};
@@ -49,16 +49,19 @@ pub struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
-    sampling: Sampling,
+    choice: Choice,
 }
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
-    let (began, sampling) = (Instant::now(), &arguments.sampling);
+    let (began, choice) = (Instant::now(), &arguments.choice);
+    let options = choice.options()?;
     let is_adm256 =
-        sampling.model.as_deref().is_some_and(|name| name == Path::new("adm256") && !name.exists());
-    let model =
-        if is_adm256 { Model::from_formula(Architecture::adm256()) } else { sampling.model()? };
-    let options = sampling.options()?;
+        choice.model.as_deref().is_some_and(|name| name == Path::new("adm256") && !name.exists());
+    let model = if is_adm256 {
+        Model::from_formula(Architecture::adm256(), options.method)
+    } else {
+        choice.model()?
+    };
     let restorer = Restorer::new(&model, &options, options.host()?)?;
     let (sampler, size) =
         (&restorer.sampler, arguments.size.unwrap_or(restorer.sampler.settings.image_size));
@@ -104,7 +107,7 @@ impl Arguments {
             self.tune(workload, precision, sizes)?;
         }
         let Opened { backends, description } =
-            self.sampling.device.open(&workload.restorer.host, precision, 1)?;
+            self.choice.sampling.device.open(&workload.restorer.host, precision, 1)?;
         let (opened_after, free_bytes) = (began.elapsed().as_secs_f64(), backends[0].free_bytes());
         let mut rows: Vec<Measured> = Vec::new();
         for &batch in sizes {
@@ -154,7 +157,7 @@ impl Arguments {
     }
 
     fn tune(&self, workload: &Workload, precision: Precision, sizes: &[usize]) -> Result<()> {
-        let ordinal = match &self.sampling.device {
+        let ordinal = match &self.choice.sampling.device {
             Devices::Cpu => {
                 return Err(Error::options("only a card has tiles to tune", "give --device cuda"));
             }
@@ -179,7 +182,7 @@ impl Arguments {
         precision: Precision,
         lines: &mut Vec<String>,
     ) -> Result<Value> {
-        if self.sampling.device == Devices::Cpu {
+        if self.choice.sampling.device == Devices::Cpu {
             return Err(Error::options(
                 "--plan counts a card's launches",
                 "give --device cuda; no card is needed",

@@ -1,6 +1,6 @@
 //! The arguments that choose files, and the start of a run over them.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value, json};
 
@@ -60,12 +60,7 @@ impl Files {
         settings: Value,
         only_format: Option<Format>,
     ) -> Result<Run> {
-        if self.mask.is_some() && !task.takes_mask() {
-            return Err(Error::options(
-                format!("{task} takes no mask"),
-                "give --task inpaint, or drop --mask",
-            ));
-        }
+        check_mask_suits(self.mask.as_deref(), task)?;
         let mut selection = Selection {
             inputs: &self.inputs,
             list: self.files_from.as_deref(),
@@ -83,12 +78,11 @@ impl Files {
             jobs = batch::pending_jobs(
                 jobs,
                 &self.output,
-                self.all_settings(task, options, settings),
+                all_settings(task, options, self.mask.as_deref(), self.quality, settings),
                 self.overwrite,
             )?;
         }
-        // Without a handler Ctrl-C still stops the run, and at worst leaves a temporary file.
-        let _ = ctrlc::set_handler(|| atomic_file::exit_between_writes(EXIT_INTERRUPTED));
+        stop_cleanly_on_interrupt();
         let report = Report::new(jobs.len(), listed - jobs.len(), listing.passed_over, self.json);
         listing.unreadable.iter().for_each(|error| report.folder_failed(error));
         Ok(Run { jobs, has_company: listing.total > 1, report })
@@ -112,23 +106,45 @@ impl Files {
         }
         Ok(format)
     }
+}
 
-    fn all_settings(&self, task: Task, options: &Options, settings: Value) -> Map<String, Value> {
-        let checksum = |kernel: &crate::Kernel| {
-            let weights: Vec<u8> =
-                kernel.weights().iter().flat_map(|&weight| (weight as f32).to_le_bytes()).collect();
-            format!("{}x{} {:08x}", kernel.width(), kernel.height(), crc32fast::hash(&weights))
-        };
-        let shared = json!({
-            "task": task.to_string(),
-            "kernel": options.kernel.as_ref().map(checksum),
-            "noise_sigma": options.noise_sigma.to_string(),
-            "seed": options.seed,
-            "mask": self.mask.as_ref().map(|mask| mask.canonicalize().unwrap_or_default().to_string_lossy().into_owned()),
-            "quality": self.quality,
-        });
-        let entries =
-            [shared, settings].into_iter().flat_map(|object| object.as_object().cloned()).flatten();
-        entries.filter(|(_, value)| !value.is_null()).collect()
+pub fn check_mask_suits(mask: Option<&Path>, task: Task) -> Result<()> {
+    if mask.is_some() && !task.takes_mask() {
+        return Err(Error::options(
+            format!("{task} takes no mask"),
+            "give --task inpaint, or drop --mask",
+        ));
     }
+    Ok(())
+}
+
+pub fn stop_cleanly_on_interrupt() {
+    // Without a handler Ctrl-C still stops the run, and at worst leaves a temporary file.
+    let _ = ctrlc::set_handler(|| atomic_file::exit_between_writes(EXIT_INTERRUPTED));
+}
+
+/// A command's own `settings` with those of the task, for an output folder's note.
+pub fn all_settings(
+    task: Task,
+    options: &Options,
+    mask: Option<&Path>,
+    quality: Option<u8>,
+    settings: Value,
+) -> Map<String, Value> {
+    let checksum = |kernel: &crate::Kernel| {
+        let weights: Vec<u8> =
+            kernel.weights().iter().flat_map(|&weight| (weight as f32).to_le_bytes()).collect();
+        format!("{}x{} {:08x}", kernel.width(), kernel.height(), crc32fast::hash(&weights))
+    };
+    let shared = json!({
+        "task": task.to_string(),
+        "kernel": options.kernel.as_ref().map(checksum),
+        "noise_sigma": options.noise_sigma.to_string(),
+        "seed": options.seed,
+        "mask": mask.map(|mask| mask.canonicalize().unwrap_or_default().to_string_lossy().into_owned()),
+        "quality": quality,
+    });
+    let entries =
+        [shared, settings].into_iter().flat_map(|object| object.as_object().cloned()).flatten();
+    entries.filter(|(_, value)| !value.is_null()).collect()
 }

@@ -5,6 +5,7 @@ mod bench;
 mod convert;
 mod degrade;
 mod doctor;
+mod eval;
 mod files;
 mod report;
 mod restore;
@@ -25,6 +26,8 @@ enum Command {
     Restore(restore::Arguments),
     /// Apply a task's operator to clean pictures
     Degrade(degrade::Arguments),
+    /// Degrade clean pictures, restore them in several ways, and score the results
+    Eval(eval::Arguments),
     /// Write a checkpoint as one safetensors file that carries its own settings
     Convert(convert::Arguments),
     /// Measure latency and throughput, or count what a step costs on a card
@@ -38,6 +41,7 @@ pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Restore(arguments) => restore::run(&arguments),
         Command::Degrade(arguments) => degrade::run(&arguments),
+        Command::Eval(arguments) => eval::run(&arguments),
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Doctor(arguments) => doctor::run(&arguments),

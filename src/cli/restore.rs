@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::arguments::Sampling;
+use super::arguments::Choice;
 use super::files::{Files, Run};
 use super::report::say;
 use crate::batch::Pipeline;
@@ -17,7 +17,7 @@ pub struct Arguments {
     #[command(flatten)]
     files: Files,
     #[command(flatten)]
-    sampling: Sampling,
+    choice: Choice,
     /// Pictures or tiles that go through the network together [default: from free memory]
     #[arg(long, help_heading = "Device")]
     batch_size: Option<usize>,
@@ -30,10 +30,10 @@ pub struct Arguments {
 }
 
 pub fn run(
-    &Arguments { ref files, ref sampling, batch_size, tile, overlap }: &Arguments,
+    &Arguments { ref files, ref choice, batch_size, tile, overlap }: &Arguments,
 ) -> Result<ExitCode> {
-    let options = Options { batch_size, tile, overlap, ..sampling.options()? };
-    let model = sampling.model()?;
+    let options = Options { batch_size, tile, overlap, ..choice.options()? };
+    let model = choice.model()?;
     let restorer = Arc::new(Restorer::new(&model, &options, options.host()?)?);
     let (task, sampler) = (restorer.degradation.task, &restorer.sampler);
     let Run { jobs, has_company, report } =
@@ -43,12 +43,13 @@ pub fn run(
     }
 
     let Opened { backends, description } =
-        sampling.device.open(&restorer.host, options.precision, jobs.len())?;
+        choice.sampling.device.open(&restorer.host, options.precision, jobs.len())?;
     say(format_args!("{task} by {}, NFE {}, on {description}", sampler.method, sampler.nfe));
     let pipeline = Pipeline {
         restorer: &restorer,
         backends: &backends,
         batching: Batching { size: batch_size, steady: has_company || batch_size.is_some() },
+        open: &|job| job.open(task.scale()),
         quality: files.quality,
         measures_residuals: files.json,
         observer: &report,
@@ -59,7 +60,7 @@ pub fn run(
 }
 
 /// The device and the batch size are left out, since they change only the last bits.
-fn settings(
+pub fn settings(
     model: &Model,
     Restorer { sampler, tile, .. }: &Restorer,
     precision: Precision,

@@ -3,10 +3,11 @@
 use super::Device;
 use crate::backend::cpu::Cpu;
 use crate::backend::cuda::Precision;
+use crate::checkpoint::Settings;
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::operator::{Degradation, Kernel, Task};
-use crate::sampler::{Guidance, Method, Sampler, Spacing};
+use crate::sampler::{Guidance, Method, PriorKind, Sampler, Spacing};
 
 const DEFAULT_NFE: usize = 20;
 const MAX_BATCH_SIZE: usize = 4096;
@@ -27,7 +28,8 @@ pub struct Options {
     pub method: Option<Method>,
     /// Default: [`Guidance::Pinv`].
     pub guidance: Guidance,
-    /// The number of steps, each one evaluation of the network. Default: the model's own, else 20.
+    /// The number of steps, each one evaluation of the network. Default: a baseline's own, else
+    /// the model's, else 20.
     pub nfe: Option<usize>,
     /// Default: [`Spacing::Uniform`].
     pub spacing: Spacing,
@@ -82,13 +84,17 @@ impl Default for Options {
 
 impl Options {
     pub(super) fn task_for(&self, model: &Model) -> Result<Task> {
-        self.task.or(model.task()).ok_or_else(|| {
-            let cause = format!(
-                "the model's task `{}` is not one of cddb's",
-                model.checkpoint.settings.task
-            );
-            Error::options(cause, format!("choose one with --task: {}", Task::NAMES.join(", ")))
-        })
+        let is_for_any_task =
+            PriorKind::of_model(model.checkpoint.settings.bridge) != PriorKind::Bridge;
+        self.task.or(model.task()).or(is_for_any_task.then_some(Task::Sr4xBicubic)).ok_or_else(
+            || {
+                let cause = format!(
+                    "the model's task `{}` is not one of cddb's",
+                    model.checkpoint.settings.task
+                );
+                Error::options(cause, format!("choose one with --task: {}", Task::NAMES.join(", ")))
+            },
+        )
     }
 
     pub(crate) fn host(&self) -> Result<Cpu> {
@@ -98,6 +104,57 @@ impl Options {
 
     pub(super) fn degradation_for(&self, task: Task) -> Result<Degradation> {
         Degradation::new(task, self.kernel.clone(), self.noise_sigma.into())
+    }
+
+    /// Refuses a method that cannot work with the model or the task.
+    fn method_for(&self, settings: &Settings, task: Task) -> Result<Method> {
+        let kind = PriorKind::of_model(settings.bridge);
+        let suited = match kind {
+            PriorKind::Diffusion => Method::Ddnm,
+            PriorKind::Denoiser => Method::PnpAdmm,
+            // The paper's shallow step cannot reach into a hole, nor undo its idealised JPEG.
+            _ if task.family() == Task::Inpaint || matches!(task, Task::Jpeg5 | Task::Jpeg10) => {
+                Method::CddbDeep
+            }
+            _ => Method::Cddb,
+        };
+        let method = self
+            .method
+            .or(settings.method.as_ref().and_then(|name| name.parse().ok()))
+            .unwrap_or(suited);
+        if ![kind, PriorKind::TotalVariation].contains(&method.prior()) {
+            let cause = format!(
+                "{method} needs {}, and this is {}",
+                method.prior().description(),
+                kind.description()
+            );
+            return Err(Error::options(
+                cause,
+                format!("give another --model, or use --method {suited}"),
+            ));
+        }
+        let is_guided_bridge = matches!(method, Method::Cddb | Method::CddbDeep);
+        if method.prior() != PriorKind::Bridge
+            && (self.guidance != Guidance::Pinv || self.gradient_steps != 1)
+        {
+            return Err(Error::options(
+                format!("{method} has a guidance of its own"),
+                "drop --guidance and --gradient-steps",
+            ));
+        }
+        if task.family() == Task::Jpeg && method.needs_linear_operator() {
+            return Err(Error::options(
+                format!("{method} needs a linear operator, and {task} is not one"),
+                "use cddb, pigdm or ddnm",
+            ));
+        }
+        if task.family() == Task::Jpeg && is_guided_bridge && self.guidance != Guidance::Pinv {
+            return Err(Error::options(
+                format!("{task} has no adjoint, which `{}` guidance needs", self.guidance),
+                "use --guidance pinv",
+            ));
+        }
+        Ok(method)
     }
 
     /// Checks the options on sampling, and fills the gaps from the model.
@@ -112,28 +169,15 @@ impl Options {
                 "give a number from 0 up",
             ));
         }
-        // The paper's shallow step cannot reach into a hole, nor undo its idealised JPEG.
-        let needs_depth =
-            task.family() == Task::Inpaint || matches!(task, Task::Jpeg5 | Task::Jpeg10);
-        let own = settings.method.as_ref().and_then(|name| name.parse().ok());
-        let method = self.method.or(own).unwrap_or(if needs_depth {
-            Method::CddbDeep
-        } else {
-            Method::Cddb
-        });
-        if task.family() == Task::Jpeg && method != Method::Ddb && self.guidance != Guidance::Pinv {
-            return Err(Error::options(
-                format!("{task} has no adjoint, which `{}` guidance needs", self.guidance),
-                "use --guidance pinv",
-            ));
-        }
+        let method = self.method_for(&settings, task)?;
+        let nfe = self.nfe.or(method.own_nfe()).or(settings.nfe).unwrap_or(DEFAULT_NFE);
         Ok(Sampler {
             method,
             spacing: self.spacing,
             gradient_steps: self.gradient_steps,
             guidance: self.guidance,
-            // There are `interval` indices, so the paper's "1000 steps" are 999.
-            nfe: self.nfe.or(settings.nfe).unwrap_or(DEFAULT_NFE).min(settings.interval - 1),
+            // A bridge has `interval` indices, so the paper's "1000 steps" are 999.
+            nfe: nfe.min(settings.interval - usize::from(method.prior() == PriorKind::Bridge)),
             step_size: self.step_size.into(),
             ot_ode: self.ot_ode || settings.ot_ode,
             clamp: self.clip_denoise,

@@ -9,8 +9,8 @@ use crate::model::Model;
 use crate::operator::{Degradation, Frame, Measurement};
 use crate::picture::{self, Picture};
 use crate::plan::{Plan, Shape, Step};
-use crate::sampler::{Method, Sampler};
-use crate::unet::Network;
+use crate::sampler::{Method, Prior, Sampler};
+use crate::unet::{DnCnn, Network};
 
 /// Pixels span -1 to 1. A state with a larger RMS than this is no picture.
 const BLOWN_UP_RMS: f64 = 1.5;
@@ -24,7 +24,7 @@ pub enum Unit {
 }
 
 pub struct Restorer {
-    pub network: Network,
+    pub prior: Prior,
     pub sampler: Sampler,
     pub degradation: Degradation,
     pub tile: TileSize,
@@ -42,9 +42,15 @@ impl Restorer {
             options.tile.unwrap_or(TileSize::default_side(sampler.settings.image_size)),
             options.overlap,
         )?;
-        let network =
-            Network::new(&model.architecture, &model.checkpoint.tensors, &sampler.times())?;
-        Ok(Self { network, sampler, degradation, tile, host })
+        let tensors = &model.checkpoint.tensors;
+        let prior = match &model.architecture {
+            _ if sampler.method == Method::AdmmTv => Prior::None,
+            Some(architecture) => {
+                Prior::UNet(Network::new(architecture, tensors, &sampler.times())?.into())
+            }
+            None => Prior::Denoiser(DnCnn::new(tensors)?),
+        };
+        Ok(Self { prior, sampler, degradation, tile, host })
     }
 
     /// Checks a picture against the task.
@@ -61,14 +67,20 @@ impl Restorer {
         if task.takes_mask() {
             degraded = degraded.with_transparency_as_mask();
         }
-        self.degradation
-            .measurement(degraded.without_hidden_colour(), self.sampler.method != Method::Ddb)
+        let measurement = self
+            .degradation
+            .measurement(degraded.without_hidden_colour(), self.sampler.method != Method::Ddb)?;
+        if self.sampler.method == Method::Ddrm {
+            self.degradation.check_spectral(&measurement.frame)?;
+        }
+        Ok(measurement)
     }
 
     /// The unit of a picture, and how many of them it has.
     pub fn units(&self, frame: &Frame) -> (Unit, usize) {
         match self.tile.count(frame.height, frame.width) {
-            1 => (Unit::Whole(*frame), 1),
+            // Tiles are for a network.
+            count if count == 1 || matches!(self.prior, Prior::None) => (Unit::Whole(*frame), 1),
             count => (
                 Unit::Tile(Shape::rgb(
                     1,

@@ -74,15 +74,18 @@ pub fn thorough(card: &Cuda, host: &Cpu) -> Result<Errors> {
 
     let streak = Kernel::new(2, &[2.0, 0.0, 0.0, 1.0])?;
     let blocks = Some(BlockGrid { chroma: Some([2, 2]), reversed: [false; 2] });
-    for (task, kernel, blocks) in [
-        (Task::Deblur, Some(streak), None),
-        (Task::Jpeg, None, blocks),
-        (Task::Inpaint, None, None),
-    ] {
+    let cases = [
+        (Task::Deblur, Method::Cddb, Some(streak), None),
+        (Task::Jpeg, Method::Cddb, None, blocks),
+        (Task::Inpaint, Method::Cddb, None, None),
+        (Task::Inpaint, Method::Ddrm, None, None),
+        (Task::Inpaint, Method::AdmmTv, None, None),
+    ];
+    for (task, method, kernel, blocks) in cases {
         let options = Options {
             task: Some(task),
             kernel,
-            method: Some(Method::Cddb),
+            method: Some(method),
             noise_sigma: 0.05,
             ..Options::default()
         };
@@ -109,13 +112,14 @@ pub fn step(
     };
     // Without the clamp, no rounding can flip a decision.
     let options = Options { nfe: Some(2), clip_denoise: false, ..options };
-    let Restorer { network, sampler, degradation, .. } =
-        Restorer::new(&Model::from_formula(architecture), &options, host.clone())?;
-    let (mut plan, inputs) = sampler.plan(&network, &degradation, &frame, 1);
+    let Restorer { prior, sampler, degradation, .. } =
+        Restorer::new(&Model::from_formula(architecture, options.method), &options, host.clone())?;
+    let (mut plan, inputs) = sampler.plan(&prior, &degradation, &frame, 1);
     for buffer in [Some(inputs.state), inputs.start, inputs.known]
         .into_iter()
         .flatten()
         .chain(inputs.observed)
+        .chain(inputs.carried)
     {
         let draws = (0..buffer.shape.elements() as u32)
             .map(|index| formula::uniform(index, buffer.id as u32).abs());

@@ -8,7 +8,7 @@ use crate::backend::{Backend, Program};
 use crate::error::{ErrorKind, Result};
 use crate::operator::{Frame, Measurement};
 use crate::plan::Plan;
-use crate::sampler::{Inputs, Method, TilePlan};
+use crate::sampler::{Inputs, TilePlan};
 
 /// Hears how many units took a step, and may end the work by an error.
 pub type Progress<'a> = &'a mut dyn FnMut(usize) -> Result<()>;
@@ -65,11 +65,11 @@ impl Worker {
     fn fitting_batch(&self, unit: Unit) -> usize {
         /// The weights may not be there yet, and another worker shares the device.
         const SHARE_OF_FREE_MEMORY: usize = 4;
-        let Restorer { network, sampler, degradation, .. } = &*self.restorer;
+        let Restorer { prior, sampler, degradation, .. } = &*self.restorer;
         let (plan, shape) = match unit {
-            Unit::Whole(frame) => (sampler.plan(network, degradation, &frame, 1).0, frame.shape(1)),
+            Unit::Whole(frame) => (sampler.plan(prior, degradation, &frame, 1).0, frame.shape(1)),
             Unit::Tile(shape) => {
-                (sampler.tile_plan(network, shape, sampler.method == Method::CddbDeep).plan, shape)
+                (sampler.tile_plan(prior, shape, sampler.method.is_deep()).plan, shape)
             }
         };
         let fitting = self
@@ -123,7 +123,7 @@ impl Worker {
         progress: Progress,
     ) -> Result<Vec<Vec<f32>>> {
         let (restorer, unit) = (self.restorer.clone(), Unit::Whole(*frame));
-        let Restorer { network, sampler, degradation, .. } = &*restorer;
+        let Restorer { prior, sampler, degradation, .. } = &*restorer;
         let loaded = self
             .switch_to(unit)
             .whole
@@ -132,10 +132,8 @@ impl Worker {
         let (mut program, inputs) = match loaded {
             Some(loaded) => loaded,
             None => {
-                let ((mut plan, inputs), capacity) = (
-                    sampler.plan(network, degradation, frame, pictures.len()),
-                    self.capacity(unit),
-                );
+                let ((mut plan, inputs), capacity) =
+                    (sampler.plan(prior, degradation, frame, pictures.len()), self.capacity(unit));
                 (self.load(&mut plan, capacity)?, inputs)
             }
         };
@@ -167,7 +165,7 @@ impl Worker {
         // Batches of equal size need one program, and waste little on the last.
         let shape = crate::plan::Shape { batch: count.div_ceil(count.div_ceil(capacity)), ..tile };
 
-        let passes = 1 + usize::from(restorer.sampler.method == Method::CddbDeep);
+        let passes = 1 + usize::from(restorer.sampler.method.is_deep());
         let kept = std::mem::take(&mut self.switch_to(unit).tiles)
             .map(|loaded| loaded.filter(|(_, plan)| plan.state.shape == shape));
         let mut programs = [None, None];
@@ -175,7 +173,7 @@ impl Worker {
             programs[pass] = Some(match loaded {
                 Some(loaded) => loaded,
                 None => {
-                    let mut tiles = restorer.sampler.tile_plan(&restorer.network, shape, pass == 1);
+                    let mut tiles = restorer.sampler.tile_plan(&restorer.prior, shape, pass == 1);
                     (self.load(&mut tiles.plan, capacity)?, tiles)
                 }
             });

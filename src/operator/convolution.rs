@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::block_dct::cosine;
 use super::spectral::{self, Spectral};
-use super::{Kernel, Operator, damping};
+use super::{Kernel, Operator, SpectralForm, damping};
 use crate::plan::{Band, Buffer, Correlate, Direction, Plan, SeparableMap, Tap, mirrored};
 
 /// The guidance is damped anyway, so solving for it more exactly buys nothing.
@@ -38,10 +38,6 @@ impl Separated {
             };
             Band::from_rows(size, &(0..size).map(row).collect::<Vec<_>>())
         };
-        let is_symmetric = |taps: &[f64]| {
-            taps.len() % 2 == 1
-                && taps.iter().zip(taps.iter().rev()).all(|(a, b)| (a - b).abs() < 1e-9)
-        };
         let is_diagonal =
             is_symmetric(down) && is_symmetric(across) && height.max(width) <= spectral::MAX_SIDE;
         let spectral = is_diagonal.then(|| {
@@ -65,6 +61,10 @@ impl Separated {
     }
 }
 
+pub fn is_symmetric(taps: &[f64]) -> bool {
+    taps.len() % 2 == 1 && taps.iter().zip(taps.iter().rev()).all(|(a, b)| (a - b).abs() < 1e-9)
+}
+
 /// The gain of symmetric taps for each cosine.
 fn response(taps: &[f64], size: usize) -> Vec<f64> {
     let gain = |u: usize| {
@@ -78,6 +78,9 @@ fn response(taps: &[f64], size: usize) -> Vec<f64> {
 }
 
 impl Operator for Separated {
+    fn spectral_form(&self, plan: &mut Plan) -> Option<SpectralForm> {
+        self.spectral.as_ref().map(|spectral| spectral.form(plan))
+    }
     fn measure(&self, plan: &mut Plan, x: Buffer) -> Buffer {
         plan.apply(&self.map, x)
     }

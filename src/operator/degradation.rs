@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
 
-use super::convolution::convolution;
+use super::convolution::{convolution, is_symmetric};
 use super::inpainting::{self, Inpainting};
 use super::jpeg::{FileJpeg, IdealJpeg};
 use super::published_blur::PublishedBlur;
@@ -125,6 +125,26 @@ impl Degradation {
             ));
         }
         Ok(())
+    }
+
+    /// Refuses an operator whose singular vectors are unknown at this size. JPEG is not linear at all.
+    pub fn check_spectral(&self, frame: &Frame) -> Result<()> {
+        let is_diagonal = |kernel: &Kernel| {
+            kernel.factors().is_some_and(|factors| factors.iter().all(|taps| is_symmetric(taps)))
+        };
+        let reason = if !self.kernel.as_ref().is_none_or(is_diagonal) {
+            "a blur has one only if its kernel is symmetric and separable".into()
+        } else if self.task.family() != Task::Inpaint
+            && frame.height.max(frame.width) > spectral::MAX_SIDE
+        {
+            format!("it is computed only up to {} pixels a side", spectral::MAX_SIDE)
+        } else {
+            return Ok(());
+        };
+        Err(Error::picture(
+            format!("ddrm needs the operator's spectral form, and {reason}"),
+            "use ddnm or dds",
+        ))
     }
 
     /// The mask of an inpainting task: 0 in the hole, and 1 elsewhere.

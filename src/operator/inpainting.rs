@@ -1,7 +1,7 @@
 //! Hiding a hole: `A x = known * x`.
 
-use super::{Operator, damping};
-use crate::plan::{Buffer, Direction, Finish, Plan};
+use super::{Operator, SpectralForm, damping};
+use crate::plan::{Band, Buffer, Direction, Finish, Plan, SeparableMap};
 
 pub struct Inpainting {
     /// One plane: 0 in the hole, and 1 elsewhere.
@@ -9,6 +9,17 @@ pub struct Inpainting {
 }
 
 impl Operator for Inpainting {
+    fn spectral_form(&self, _: &mut Plan) -> Option<SpectralForm> {
+        let identity =
+            SeparableMap::from_sizes(self.known.shape.height, self.known.shape.width, |size| {
+                Band::selection(size, size, |at| at)
+            });
+        Some(SpectralForm {
+            from_picture: identity.clone(),
+            from_measurement: identity,
+            gains: self.known,
+        })
+    }
     fn measure(&self, plan: &mut Plan, x: Buffer) -> Buffer {
         plan.times(x, self.known)
     }

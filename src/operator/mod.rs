@@ -16,6 +16,7 @@ pub use degradation::{Degradation, Frame, Measurement};
 #[cfg(test)]
 pub use jpeg::IdealJpeg;
 pub use kernel::Kernel;
+pub use spectral::SpectralForm;
 pub use task::Task;
 
 use crate::plan::{Buffer, Direction, Plan, Shape};
@@ -29,6 +30,16 @@ pub trait Operator {
 
     /// Appends `A x`.
     fn measure(&self, plan: &mut Plan, x: Buffer) -> Buffer;
+
+    /// Appends `A x - A 0`.
+    fn linear(&self, plan: &mut Plan, x: Buffer) -> Buffer {
+        self.measure(plan, x)
+    }
+
+    /// The singular value decomposition, where [`Degradation::check_spectral`] allows.
+    fn spectral_form(&self, _: &mut Plan) -> Option<SpectralForm> {
+        None
+    }
 
     /// Appends `y - A x`.
     fn residual(&self, plan: &mut Plan, observed: &[Buffer], x: Buffer) -> Buffer {

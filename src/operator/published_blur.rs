@@ -8,7 +8,7 @@ use std::sync::Arc;
 use nalgebra::DMatrix;
 
 use super::spectral::Spectral;
-use super::{Operator, Task};
+use super::{Operator, SpectralForm, Task};
 use crate::plan::{Band, Buffer, COLOURS, Direction, Finish, Plan, SeparableMap};
 
 const SMALLEST_SINGULAR_VALUE: f64 = 0.03;
@@ -64,6 +64,14 @@ impl Operator for PublishedBlur {
         let from_black = plan.combine(&[(1.0, x)], 1.0, Finish::Keep);
         let blurred = self.0.forward(plan, from_black);
         plan.combine(&[(1.0, blurred)], -1.0, Finish::Keep)
+    }
+
+    fn linear(&self, plan: &mut Plan, x: Buffer) -> Buffer {
+        self.0.forward(plan, x)
+    }
+
+    fn spectral_form(&self, plan: &mut Plan) -> Option<SpectralForm> {
+        Some(self.0.form(plan))
     }
 
     fn adjoint(&self, plan: &mut Plan, r: Buffer) -> Option<Direction> {

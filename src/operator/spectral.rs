@@ -5,6 +5,13 @@ use crate::plan::{Buffer, Plan, SeparableMap, Shape};
 /// The dense transforms cost more for each pixel as the side grows.
 pub const MAX_SIDE: usize = 1024;
 
+/// A [`Spectral`] in a plan.
+pub struct SpectralForm {
+    pub from_picture: SeparableMap,
+    pub from_measurement: SeparableMap,
+    pub gains: Buffer,
+}
+
 pub struct Spectral {
     /// `V^T` on both axes.
     pub from_picture: SeparableMap,
@@ -29,6 +36,22 @@ impl Spectral {
         })
     }
 
+    pub fn form(&self, plan: &mut Plan) -> SpectralForm {
+        SpectralForm {
+            from_picture: self.from_picture.clone(),
+            from_measurement: self.from_measurement.clone(),
+            gains: self.factors(plan, |gain| gain),
+        }
+    }
+
+    fn factors(&self, plan: &mut Plan, factor: impl Fn(f64) -> f64) -> Buffer {
+        let (height, width) =
+            (self.from_picture.down.outputs(), self.from_picture.across.outputs());
+        let shape =
+            Shape { batch: 1, channels: self.gains.len() / (height * width), height, width };
+        plan.constant(shape, self.gains.iter().map(|&gain| factor(gain) as f32))
+    }
+
     fn filter(
         &self,
         plan: &mut Plan,
@@ -38,12 +61,7 @@ impl Spectral {
         factor: impl Fn(f64) -> f64,
     ) -> Buffer {
         let spectrum = plan.apply(into, input);
-        let shape = Shape {
-            batch: 1,
-            channels: self.gains.len() / spectrum.shape.pixels(),
-            ..spectrum.shape
-        };
-        let factors = plan.constant(shape, self.gains.iter().map(|&gain| factor(gain) as f32));
+        let factors = self.factors(plan, factor);
         let filtered = plan.times(spectrum, factors);
         plan.apply(&out_of.transposed(), filtered)
     }

@@ -1,6 +1,9 @@
 //! Reduction by four: one banded matrix `H` on each axis.
 
-use super::{Operator, damping};
+use nalgebra::DMatrix;
+
+use super::spectral::Spectral;
+use super::{Operator, SpectralForm, damping};
 use crate::plan::{Band, Buffer, Direction, Plan, SeparableMap, Shape, mirrored};
 
 pub const FACTOR: usize = 4;
@@ -43,6 +46,19 @@ impl Reduction {
 }
 
 impl Operator for Reduction {
+    fn spectral_form(&self, plan: &mut Plan) -> Option<SpectralForm> {
+        let [(u_down, s_down, v_down), (u_across, s_across, v_across)] =
+            [&self.0.down, &self.0.across].map(decompose);
+        let spectral = Spectral {
+            from_picture: SeparableMap { down: v_down, across: v_across },
+            from_measurement: SeparableMap { down: u_down, across: u_across },
+            gains: s_down
+                .iter()
+                .flat_map(|row| s_across.iter().map(move |column| row * column))
+                .collect(),
+        };
+        Some(spectral.form(plan))
+    }
     fn observed_shapes(&self, shape: Shape) -> Vec<Shape> {
         vec![shape.with_size(shape.height / FACTOR, shape.width / FACTOR)]
     }
@@ -94,4 +110,18 @@ fn pseudo_inverse(reduction: &Band) -> Band {
         }
     }
     Band::from_rows(gram.outputs(), &rows)
+}
+
+/// `U^T`, the singular values and `V^T`, without the null space.
+fn decompose(reduction: &Band) -> (Band, Vec<f64>, Band) {
+    let mut matrix = DMatrix::zeros(reduction.outputs(), reduction.inputs());
+    for row in 0..reduction.outputs() {
+        reduction.entries(row).for_each(|(column, entry)| matrix[(row, column)] = entry);
+    }
+    let svd = matrix.svd(true, true);
+    let (u, v_transposed) = svd.u.zip(svd.v_t).expect("both were asked for");
+    let band = |matrix: DMatrix<f64>| {
+        Band::dense(matrix.nrows(), matrix.ncols(), |row, column| matrix[(row, column)])
+    };
+    (band(u.transpose()), svd.singular_values.as_slice().to_vec(), band(v_transposed))
 }

@@ -157,6 +157,31 @@ impl Picture {
         changed
     }
 
+    /// As an 8-bit file would hold it.
+    pub(crate) fn rounded(mut self) -> Self {
+        self.planes.iter_mut().for_each(|value| {
+            *value = 2.0 * (((*value + 1.0) * 127.5).round().clamp(0.0, 255.0) / 255.0) - 1.0
+        });
+        self
+    }
+
+    /// By nearest neighbour.
+    pub(crate) fn enlarged(&self, scale: usize) -> Self {
+        let mut planes = vec![0.0; self.planes.len() * scale * scale];
+        self.enlarge_into(&mut planes, scale);
+        self.changed(self.width * scale, self.height * scale, planes)
+    }
+
+    pub(crate) fn enlarge_into(&self, planes: &mut [f32], scale: usize) {
+        for (rows, source) in
+            planes.chunks_mut(scale * scale * self.width).zip(self.planes.chunks(self.width))
+        {
+            rows.chunks_mut(scale)
+                .zip(source.iter().cycle())
+                .for_each(|(run, &value)| run.fill(value));
+        }
+    }
+
     /// The top left corner.
     pub(crate) fn cropped(&self, width: usize, height: usize) -> Self {
         let crop = |planes: &Vec<f32>| -> Vec<f32> {

@@ -4,11 +4,19 @@ use std::sync::Arc;
 
 use super::{Buffer, Concat, Filter};
 
-/// `scale * x + shift` by picture and channel, as a [`Norm`] left them, then perhaps SiLU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gate {
+    None,
+    Silu,
+    /// It has no gradient here.
+    Relu,
+}
+
+/// `gate(scale * x + shift)` by picture and channel, as a [`Norm`] left them.
 #[derive(Clone, Copy, Debug)]
 pub struct Activate {
     pub affine: Buffer,
-    pub silu: bool,
+    pub gate: Gate,
 }
 
 /// What a convolution adds to its result.
@@ -26,7 +34,7 @@ pub enum Skip {
 }
 
 /// `output = filter(double(activate(input))) + bias + skip`, with zero padding after the
-/// activation. A 3x3 filter's activation always has SiLU, and only a 3x3 filter may double.
+/// activation. A 3x3 filter's activation always has a gate, and only a 3x3 filter may double.
 #[derive(Clone)]
 pub struct Conv {
     pub input: Concat,

@@ -31,6 +31,8 @@ operations!(
     Combine,
     Mix,
     Correlate,
+    Ratio,
+    SpectralStep,
     Bridge
 );
 
@@ -50,6 +52,8 @@ impl Op {
             Self::Separable(_) => "separable map",
             Self::Combine(_) | Self::Mix(_) => "elementwise",
             Self::Correlate(_) => "correlation",
+            Self::Ratio(_) => "inner products",
+            Self::SpectralStep(_) => "spectral step",
             Self::Bridge(_) => "bridge",
         }
     }
@@ -101,6 +105,8 @@ impl Op {
             }
             Self::Mix(op) => op.input.parts().collect(),
             Self::Correlate(op) => vec![op.input],
+            Self::Ratio(op) => [op.numerator, op.denominator].concat(),
+            Self::SpectralStep(op) => vec![op.estimate, op.residual, op.state, op.gains],
             Self::Bridge(op) => {
                 list([op.estimate], [op.guidance.as_ref().map(|to| to.values), op.start, op.known])
             }
@@ -122,6 +128,8 @@ impl Op {
             Self::Combine(op) => vec![op.output],
             Self::Mix(op) => vec![op.output],
             Self::Correlate(op) => vec![op.output],
+            Self::Ratio(op) => vec![op.output],
+            Self::SpectralStep(op) => vec![op.output],
             Self::Bridge(op) => vec![op.state],
         }
     }

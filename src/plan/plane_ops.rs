@@ -90,8 +90,8 @@ pub struct Cotangent {
     pub scale: Buffer,
 }
 
-/// What [`Combine`] does to its sum, element by element. An operand with one picture or one plane
-/// serves them all.
+/// What [`Combine`] does to its sum, element by element. An operand with one picture, plane or
+/// pixel serves them all.
 #[derive(Clone, Copy)]
 pub enum Finish {
     Keep,
@@ -100,15 +100,18 @@ pub enum Finish {
     TimesRounded(Buffer),
     /// Moves it towards zero by this much, but not past zero.
     Shrink(Buffer),
+    /// Does that to the vector that it forms with this buffer, and keeps its own part.
+    ShrinkWith(Buffer, f32),
 }
 
 impl Finish {
     pub fn operand(self) -> Option<Buffer> {
         match self {
             Self::Keep => None,
-            Self::Times(operand) | Self::TimesRounded(operand) | Self::Shrink(operand) => {
-                Some(operand)
-            }
+            Self::Times(operand)
+            | Self::TimesRounded(operand)
+            | Self::Shrink(operand)
+            | Self::ShrinkWith(operand, _) => Some(operand),
         }
     }
 }
@@ -150,6 +153,37 @@ pub struct Correlate {
     pub output: Buffer,
 }
 
+/// For each picture, the quotient of two inner products, or 0 if the second vanishes.
+#[derive(Clone)]
+pub struct Ratio {
+    pub numerator: [Buffer; 2],
+    pub denominator: [Buffer; 2],
+    pub output: Buffer,
+}
+
+/// DDRM's update, on components along the operator's singular vectors: `output` is what `state`
+/// lacks of its wanted value, and 0 where the gain is 0.
+///
+/// With the step's `signal` (its `next_guidance`) and `sigma` (its `known_noise`), the measurement
+/// lies `gap = signal * residual / gain` from `signal * estimate`, with a noise of
+/// `doubt = signal * measurement_noise / |gain|`. The wanted value is `signal * estimate` plus
+///
+/// - `trust * gap + sqrt(sigma^2 - (trust * doubt)^2) z` while `sigma >= doubt`, and
+/// - `sigma * (sqrt(1 - eta^2) gap / doubt + eta z)` after that.
+#[derive(Clone)]
+pub struct SpectralStep {
+    pub estimate: Buffer,
+    pub residual: Buffer,
+    pub state: Buffer,
+    /// One picture or plane may serve them all.
+    pub gains: Buffer,
+    pub measurement_noise: f32,
+    pub eta: f32,
+    pub trust: f32,
+    pub seed: u64,
+    pub output: Buffer,
+}
+
 /// Shorthands that append one operation and return its new output.
 impl Plan {
     /// `map(input)`.
@@ -187,6 +221,17 @@ impl Plan {
         let output = self.planes(terms[0].1.shape);
         self.push(Combine { terms: terms.to_vec(), constant, finish, output });
         output
+    }
+
+    pub fn ratio(&mut self, numerator: [Buffer; 2], denominator: [Buffer; 2]) -> Buffer {
+        let output = self.planes(numerator[0].shape.with_channels(1).with_size(1, 1));
+        self.push(Ratio { numerator, denominator, output });
+        output
+    }
+
+    /// Writes a sum to a buffer that exists already, and is none of the terms.
+    pub fn assign(&mut self, output: Buffer, terms: &[(f32, Buffer)]) {
+        self.push(Combine { terms: terms.to_vec(), constant: 0.0, finish: Finish::Keep, output });
     }
 
     pub fn mix(&mut self, input: Concat, matrix: Vec<f32>) -> Buffer {

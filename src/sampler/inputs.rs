@@ -2,8 +2,8 @@
 
 use rayon::prelude::*;
 
-use super::Sampler;
 use super::schedule::Schedule;
+use super::{PriorKind, Sampler};
 use crate::error::Result;
 use crate::operator::Measurement;
 use crate::plan::Buffer;
@@ -19,6 +19,8 @@ pub struct Inputs {
     pub start: Option<Buffer>,
     pub known: Option<Buffer>,
     pub observed: Vec<Buffer>,
+    /// What a method carries from step to step beside the state. It starts at zero.
+    pub carried: Vec<Buffer>,
 }
 
 impl Sampler {
@@ -45,6 +47,13 @@ impl Sampler {
 
         let shape = inputs.state.shape;
         let mut state = vec![0.0; shape.elements()];
+        inputs.carried.iter().try_for_each(|&buffer| write(buffer, &state))?;
+        if self.method.prior() == PriorKind::Diffusion {
+            noise::for_each(&mut state, shape, self.seed, Stream::Start, 0, |value, draw, _| {
+                *value = draw
+            });
+            return write(inputs.state, &state);
+        }
         state
             .par_chunks_mut(shape.elements() / shape.batch)
             .zip(batch)
@@ -56,6 +65,9 @@ impl Sampler {
                 });
             }
         };
+        if self.method.prior() != PriorKind::Bridge {
+            return write(inputs.state, &state);
+        }
         inputs.condition.map_or(Ok(()), |buffer| write(buffer, &state))?;
         add_noise(&mut state, Stream::AddedToStart, self.settings.add_x1_noise.into());
         inputs.start.map_or(Ok(()), |buffer| write(buffer, &state))?;
@@ -67,18 +79,13 @@ impl Sampler {
         write(inputs.state, &state)
     }
 
-    /// The degraded picture, enlarged by nearest neighbour, with noise in any hole.
+    /// The degraded picture, enlarged by nearest neighbour, with any hole filled by noise for a
+    /// bridge, and by grey for the rest.
     fn far_end(&self, planes: &mut [f32], picture: &Measurement) {
-        let (frame, small) = (picture.frame, &picture.degraded);
-        let scale = frame.width / small.width();
-        for (rows, source) in
-            planes.chunks_mut(scale * frame.width).zip(small.planes().chunks(small.width()))
-        {
-            rows.chunks_mut(scale)
-                .zip(source.iter().cycle())
-                .for_each(|(run, &value)| run.fill(value));
-        }
+        let frame = picture.frame;
+        picture.degraded.enlarge_into(planes, frame.width / picture.degraded.width());
         if let Some(known) = &picture.known {
+            let deviation = f32::from(self.method.prior() == PriorKind::Bridge);
             noise::for_each(
                 planes,
                 frame.shape(1),
@@ -86,7 +93,7 @@ impl Sampler {
                 Stream::Hole,
                 0,
                 |value, draw, pixel| {
-                    *value = if known[pixel] == 0.0 { draw } else { *value };
+                    *value = if known[pixel] == 0.0 { deviation * draw } else { *value };
                 },
             );
         }

@@ -1,13 +1,18 @@
 //! Bridges and methods: a table of coefficients for each step, and the plans that read it.
 
+mod admm;
+pub mod diffusion;
+mod directions;
 mod inputs;
 mod method;
 mod network_pass;
+mod prior;
 pub mod schedule;
 mod step_plan;
 
 pub use inputs::Inputs;
-pub use method::{Guidance, Method};
+pub use method::{Guidance, Method, PriorKind};
+pub use prior::Prior;
 use schedule::Schedule;
 pub use schedule::Spacing;
 pub use step_plan::{PicturePlan, TilePlan};
@@ -37,8 +42,11 @@ impl Sampler {
         indices.windows(2).rev().map(|pair| (pair[1], pair[0])).collect()
     }
 
-    /// The network's time input at each step.
+    /// The U-Net's time input at each step.
     pub fn times(&self) -> Vec<f32> {
+        if self.method.prior() == PriorKind::Diffusion {
+            return self.diffusion_transitions().iter().map(|(from, _)| from.time).collect();
+        }
         let schedule = Schedule::new(&self.settings);
         self.transitions().iter().map(|&(from, _)| schedule.time(from) as f32).collect()
     }
@@ -49,6 +57,14 @@ impl Sampler {
     }
 
     pub fn steps(&self) -> Vec<Step> {
+        match self.method.prior() {
+            PriorKind::Bridge => self.bridge_steps(),
+            PriorKind::Diffusion => self.diffusion_steps(),
+            PriorKind::Denoiser | PriorKind::TotalVariation => self.admm_steps(),
+        }
+    }
+
+    fn bridge_steps(&self) -> Vec<Step> {
         let schedule = Schedule::new(&self.settings);
         // Guidance corrects the estimate and so shares its weight, except in the released deep method.
         let is_unweighted = self.method == Method::CddbDeep && self.guidance == Guidance::Released;

@@ -114,6 +114,9 @@ impl Schedule {
         let count = settings.interval;
         let share = |n: usize| (n + 1) as f64 / count as f64;
         let marginals = match settings.bridge {
+            BridgeKind::Diffusion { .. } | BridgeKind::Dncnn => {
+                unreachable!("only a bridge has a schedule")
+            }
             BridgeKind::I2sb { beta_max } => {
                 let (low, high) = (1e-4_f64.sqrt(), (beta_max / count as f64).sqrt());
                 let beta = |n: usize| {
@@ -159,7 +162,7 @@ impl Schedule {
         let transition = match self.kind {
             BridgeKind::I2sb { .. } => Transition::i2sb(self.at(from), self.at(to)),
             BridgeKind::Indi { .. } => Transition::indi(self.at(from), self.at(to)),
-            BridgeKind::IrSde { .. } => Transition::ir_sde(self.at(from), self.at(to), ode),
+            _ => Transition::ir_sde(self.at(from), self.at(to), ode),
         };
         if ode || to == 0 { Transition { noise: 0.0, ..transition } } else { transition }
     }
@@ -169,9 +172,7 @@ impl Schedule {
         match self.kind {
             BridgeKind::I2sb { .. } => 0.0,
             BridgeKind::Indi { .. } if ode => 0.0,
-            BridgeKind::Indi { .. } | BridgeKind::IrSde { .. } => {
-                self.at(self.marginals.len() - 1).sigma
-            }
+            _ => self.at(self.marginals.len() - 1).sigma,
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::layers::{AttentionLayers, ConvLayer, Layers, Network, NormTable, ResidualLayers};
 use crate::plan::{
-    Activate, Attention, Buffer, Concat, Conv, GROUPS, HEAD_WIDTH, Layout, Norm, Plan, Pool,
+    Activate, Attention, Buffer, Concat, Conv, GROUPS, Gate, HEAD_WIDTH, Layout, Norm, Plan, Pool,
     Resample, Shape, Skip, Unfold,
 };
 
@@ -61,7 +61,7 @@ impl Network {
             };
             records.push(record);
         }
-        let exit = normalise(plan, &self.exit_norm, current, None, true);
+        let exit = normalise(plan, &self.exit_norm, current, None, Gate::Silu);
         let last = conv(plan, &self.exit, exit.input, Some(exit.activate), false);
         Tape { patches: push(plan, last), network: self, records, exit }
     }
@@ -73,7 +73,7 @@ fn residual<'a>(
     x: Feature,
     popped: Option<Feature>,
 ) -> (Feature, Record<'a>) {
-    let first = normalise(plan, &layers.first_norm, x, popped, true);
+    let first = normalise(plan, &layers.first_norm, x, popped, Gate::Silu);
     let Normalised { input, activate, .. } = first;
     let (hidden, skip) = match layers.resample {
         Resample::Keep => {
@@ -91,7 +91,7 @@ fn residual<'a>(
         }
     };
     let hidden = push_with_moments(plan, hidden);
-    let second = normalise(plan, &layers.second_norm, hidden, None, true);
+    let second = normalise(plan, &layers.second_norm, hidden, None, Gate::Silu);
     let output = conv(plan, &layers.second, second.input, Some(second.activate), false);
     (push_with_moments(plan, Conv { skip, ..output }), Record::Residual { layers, first, second })
 }
@@ -102,7 +102,7 @@ fn attention<'a>(
     x: Feature,
 ) -> (Feature, Record<'a>) {
     let shape = x.values.shape;
-    let norm = normalise(plan, &layers.norm, x, None, false);
+    let norm = normalise(plan, &layers.norm, x, None, Gate::None);
     let qkv = conv(plan, &layers.qkv, norm.input, Some(norm.activate), false);
     let heads = Attention {
         qkv: push(plan, qkv),
@@ -120,7 +120,7 @@ fn normalise(
     table: &NormTable,
     first: Feature,
     second: Option<Feature>,
-    silu: bool,
+    gate: Gate,
 ) -> Normalised {
     let input = Concat { first: first.values, second: second.map(|second| second.values) };
     let moments = Concat { first: first.moments, second: second.map(|second| second.moments) };
@@ -128,11 +128,11 @@ fn normalise(
         |count| Shape { batch: first.values.shape.batch, channels: count, height: 1, width: 2 };
     let (affine, groups) = (plan.planes(pairs(input.channels())), plan.planes(pairs(GROUPS)));
     plan.push(Norm { moments, table: table.clone(), affine, groups });
-    Normalised { input, activate: Activate { affine, silu }, groups }
+    Normalised { input, activate: Activate { affine, gate }, groups }
 }
 
 /// A convolution with a new output, and as yet no skip.
-fn conv(
+pub(super) fn conv(
     plan: &mut Plan,
     layer: &ConvLayer,
     input: Concat,
@@ -145,7 +145,7 @@ fn conv(
     Conv { input, activate, double, filter, bias, skip: Skip::None, output, moments: None }
 }
 
-fn push(plan: &mut Plan, conv: Conv) -> Buffer {
+pub(super) fn push(plan: &mut Plan, conv: Conv) -> Buffer {
     let output = conv.output;
     plan.push(conv);
     output

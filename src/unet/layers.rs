@@ -58,8 +58,8 @@ impl Network {
     /// `tensors` must be those of `architecture`.
     pub fn new(architecture: &Architecture, tensors: &Tensors, times: &[f32]) -> Result<Self> {
         let time = TimeEmbedding::new(tensors, architecture.channels, times)?;
-        let reader = Reader { tensors, time };
-        let blocks = architecture.blocks().into_par_iter().map(|block| reader.block(block));
+        let reader = Reader { tensors };
+        let blocks = architecture.blocks().into_par_iter().map(|block| reader.block(block, &time));
         Ok(Self {
             entry: reader.entry("input_blocks.0.0")?,
             blocks: blocks.collect::<Result<_>>()?,
@@ -75,16 +75,15 @@ impl Network {
     }
 }
 
-struct Reader<'a> {
-    tensors: &'a Tensors,
-    time: TimeEmbedding,
+pub(super) struct Reader<'a> {
+    pub tensors: &'a Tensors,
 }
 
 impl Reader<'_> {
-    fn block(&self, block: Block) -> Result<Layers> {
+    fn block(&self, block: Block, time: &TimeEmbedding) -> Result<Layers> {
         Ok(match block {
             Block::Residual { name, inputs, outputs, resample } => {
-                Layers::Residual(self.residual(&name, inputs != outputs, resample)?)
+                Layers::Residual(self.residual(&name, inputs != outputs, resample, time)?)
             }
             Block::Attention { name, .. } => Layers::Attention(AttentionLayers {
                 norm: self.norm(&format!("{name}.norm"))?,
@@ -96,7 +95,13 @@ impl Reader<'_> {
         })
     }
 
-    fn residual(&self, name: &str, projects: bool, resample: Resample) -> Result<ResidualLayers> {
+    fn residual(
+        &self,
+        name: &str,
+        projects: bool,
+        resample: Resample,
+        time: &TimeEmbedding,
+    ) -> Result<ResidualLayers> {
         let part = |part: &str| format!("{name}.{part}");
         let mut second = self.conv(&part("out_layers.3"))?;
         let projection = projects.then(|| self.conv(&part("skip_connection"))).transpose()?;
@@ -108,10 +113,7 @@ impl Reader<'_> {
             resample,
             first_norm: self.norm(&part("in_layers.0"))?,
             first: self.conv(&part("in_layers.2"))?,
-            second_norm: self
-                .time
-                .modulate(self.tensors, &part("emb_layers.1"), &second_norm)?
-                .into(),
+            second_norm: time.modulate(self.tensors, &part("emb_layers.1"), &second_norm)?.into(),
             second,
             projection: projection.map(|layer| layer.filter),
         })
@@ -125,13 +127,13 @@ impl Reader<'_> {
         Ok([self.tensors[&format!("{layer}.weight")].values()?, self.bias(layer)?].concat().into())
     }
 
-    fn conv(&self, layer: &str) -> Result<ConvLayer> {
+    pub fn conv(&self, layer: &str) -> Result<ConvLayer> {
         let filter = Filter::new(self.tensors[&format!("{layer}.weight")].clone());
         Ok(ConvLayer { filter, bias: self.bias(layer)?.into() })
     }
 
     /// A filter's `[input][tap]` is already the channel order of patches; it only needs padding.
-    fn entry(&self, layer: &str) -> Result<ConvLayer> {
+    pub fn entry(&self, layer: &str) -> Result<ConvLayer> {
         let weight = &self.tensors[&format!("{layer}.weight")];
         let (outputs, used) = (weight.shape()[0], weight.shape()[1] * TAPS);
         let padded = used.next_multiple_of(CHANNEL_MULTIPLE);
@@ -144,7 +146,7 @@ impl Reader<'_> {
 
     /// Folding moves each tap the opposite way to a convolution, so the taps are reversed. The bias
     /// rides on the centre tap, the only one that never leaves the picture.
-    fn exit(&self, layer: &str) -> Result<ConvLayer> {
+    pub fn exit(&self, layer: &str) -> Result<ConvLayer> {
         let weight = &self.tensors[&format!("{layer}.weight")];
         let (planes, inputs) = (weight.shape()[0], weight.shape()[1]);
         let padded = (planes * TAPS).next_multiple_of(CHANNEL_MULTIPLE);

@@ -2,6 +2,7 @@
 
 mod architecture;
 mod backward;
+mod dncnn;
 pub mod formula;
 mod forward;
 mod inference;
@@ -9,5 +10,6 @@ mod layers;
 mod time;
 
 pub use architecture::Architecture;
+pub use dncnn::DnCnn;
 pub use forward::Tape;
 pub use layers::Network;

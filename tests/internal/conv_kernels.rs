@@ -3,7 +3,7 @@
 use super::harness::{Case, pairs};
 use super::known::cuda;
 use crate::backend::cuda::{Precision, Tiling};
-use crate::plan::{Activate, Buffer, Concat, Conv, GROUPS, Layout, Norm, Shape, Skip};
+use crate::plan::{Activate, Buffer, Concat, Conv, GROUPS, Gate, Layout, Norm, Shape, Skip};
 
 /// Around the edges of the tiles: 4x4 on the CPU, 8x8 and 8x16 on a card.
 const SIZES: [(usize, usize); 6] = [(1, 1), (3, 5), (8, 8), (7, 16), (9, 17), (17, 15)];
@@ -21,8 +21,8 @@ struct Layer {
     inputs: [usize; 2],
     outputs: usize,
     side: usize,
-    /// Whether it normalises, and if so whether with SiLU.
-    silu: Option<bool>,
+    /// Present if it normalises.
+    gate: Option<Gate>,
     double: bool,
     adds: Adds,
     adjoint: bool,
@@ -32,7 +32,7 @@ const PLAIN: Layer = Layer {
     inputs: [32, 0],
     outputs: 128,
     side: 3,
-    silu: None,
+    gate: None,
     double: false,
     adds: Adds::Nothing,
     adjoint: false,
@@ -67,8 +67,8 @@ fn append(
     let conv = Conv {
         input,
         activate: layer
-            .silu
-            .map(|silu| Activate { affine: case.affine(batch, input.channels()), silu }),
+            .gate
+            .map(|gate| Activate { affine: case.affine(batch, input.channels()), gate }),
         double: layer.double,
         filter: match layer.adjoint {
             true => case.filter(input.channels(), layer.outputs, layer.side).adjoint(),
@@ -127,26 +127,44 @@ fn plain_3x3() {
 
 #[test]
 fn normalised_3x3_of_a_concatenation_with_a_residual() {
-    check(Layer { inputs: [64, 32], silu: Some(true), adds: Adds::Identity, ..PLAIN }, &SIZES);
+    check(
+        Layer { inputs: [64, 32], gate: Some(Gate::Silu), adds: Adds::Identity, ..PLAIN },
+        &SIZES,
+    );
 }
 
 #[test]
 fn projection_continues_the_sum() {
     check(
-        Layer { inputs: [96, 0], silu: Some(true), adds: Adds::Projection([32, 32]), ..PLAIN },
+        Layer {
+            inputs: [96, 0],
+            gate: Some(Gate::Silu),
+            adds: Adds::Projection([32, 32]),
+            ..PLAIN
+        },
         &SIZES[3..5],
     );
-    check(Layer { silu: Some(true), adds: Adds::Projection([64, 128]), ..PLAIN }, &SIZES[4..5]);
+    check(
+        Layer { gate: Some(Gate::Silu), adds: Adds::Projection([64, 128]), ..PLAIN },
+        &SIZES[4..5],
+    );
 }
 
 #[test]
 fn doubling() {
-    check(Layer { inputs: [64, 0], silu: Some(true), double: true, ..PLAIN }, &SIZES[..5]);
+    check(Layer { inputs: [64, 0], gate: Some(Gate::Silu), double: true, ..PLAIN }, &SIZES[..5]);
+}
+
+#[test]
+fn relu() {
+    [3, 1].into_iter().for_each(|side| {
+        check(Layer { gate: Some(Gate::Relu), outputs: 64, side, ..PLAIN }, &SIZES[4..5])
+    });
 }
 
 #[test]
 fn doubled_residual() {
-    check(Layer { silu: Some(true), adds: Adds::Doubled, ..PLAIN }, &[(2, 2), (10, 18)]);
+    check(Layer { gate: Some(Gate::Silu), adds: Adds::Doubled, ..PLAIN }, &[(2, 2), (10, 18)]);
 }
 
 #[test]
@@ -160,15 +178,23 @@ fn adjoint_filters() {
 fn pointwise() {
     let layer = Layer { side: 1, ..PLAIN };
     check(layer, &SIZES);
-    check(Layer { inputs: [192, 0], silu: Some(false), adds: Adds::Identity, ..layer }, &SIZES);
-    check(Layer { inputs: [64, 0], outputs: 32, silu: Some(true), ..layer }, &[(5, 53)]);
+    check(
+        Layer { inputs: [192, 0], gate: Some(Gate::None), adds: Adds::Identity, ..layer },
+        &SIZES,
+    );
+    check(Layer { inputs: [64, 0], outputs: 32, gate: Some(Gate::Silu), ..layer }, &[(5, 53)]);
 }
 
 /// The CPU changes strategy when tiles outnumber output channels, and cuts long strips into blocks.
 #[test]
 fn many_tiles() {
-    let layer =
-        Layer { inputs: [32, 32], outputs: 32, silu: Some(true), adds: Adds::Identity, ..PLAIN };
+    let layer = Layer {
+        inputs: [32, 32],
+        outputs: 32,
+        gate: Some(Gate::Silu),
+        adds: Adds::Identity,
+        ..PLAIN
+    };
     check(layer, &[(21, 18), (5, 301)]);
     check(Layer { double: true, adds: Adds::Nothing, ..layer }, &[(11, 13)]);
 }

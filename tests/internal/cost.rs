@@ -13,7 +13,7 @@ fn a_step_of_adm256_stays_within_its_budget() {
     ] {
         let options = Options { method: Some(method), ..Options::default() };
         let restorer = Restorer::new(
-            &Model::from_formula(Architecture::adm256()),
+            &Model::from_formula(Architecture::adm256(), None),
             &options,
             options.host().unwrap(),
         )

@@ -32,7 +32,10 @@ fn append_norm(
     let input = Concat { first: case.activation(shape.with_channels(seam)), second };
     let op = NormGradient {
         input,
-        activate: Activate { affine: case.affine(2, shape.channels), silu: adds },
+        activate: Activate {
+            affine: case.affine(2, shape.channels),
+            gate: if adds { Gate::Silu } else { Gate::None },
+        },
         groups: case.planes(pairs(2, GROUPS)),
         resample,
         gradient,

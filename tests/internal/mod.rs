@@ -1,6 +1,7 @@
 //! Tests that reach behind the public interface. They need a card, so run them under tests/simulate.
 
 mod architecture;
+mod baselines;
 mod bridges;
 mod conv_kernels;
 mod cost;

@@ -127,6 +127,9 @@ fn combine() {
         let amounts = case.random(shape.elements(), 1.0, 1.0);
         let amounts = case.given(Layout::Planes, shape, amounts);
         case.plan.combine(&terms, 0.25, Finish::Keep);
+        case.plan.combine(&terms[..1], 0.0, Finish::ShrinkWith(terms[1].1, 0.75));
+        let for_each_picture = case.planes(shape.with_channels(1).with_size(1, 1));
+        case.plan.times(terms[0].1, for_each_picture);
         case.plan.combine(&terms[..2], 0.0, Finish::Times(by_picture));
         // One term of f16 values keeps the product exact, so no tie can go two ways.
         case.plan.combine(&terms[2..3], 0.0, Finish::TimesRounded(by_plane));
@@ -171,6 +174,49 @@ fn cotangent() {
             let (output, scale) =
                 (case.plan.planes(shape), case.plan.planes(shape.with_channels(1).with_size(1, 1)));
             case.plan.push(Cotangent { direction, estimate, output, scale });
+        }
+    });
+}
+
+#[test]
+fn ratio() {
+    for_each_size("ratio", |case, shape| {
+        let positive = |case: &mut Case, shape: Shape, centre| {
+            let values = case.random(shape.elements(), centre, centre);
+            case.given(Layout::Planes, shape, values)
+        };
+        let [a, b, zero] = [1.0, 0.5, 0.0].map(|centre| positive(case, shape, centre));
+        let smaller = positive(case, shape.with_size(2, 3), 1.0);
+        case.plan.ratio([a, b], [smaller; 2]);
+        case.plan.ratio([a, b], [a, zero]);
+    });
+}
+
+#[test]
+fn spectral_step() {
+    for_each_size("spectral step", |case, shape| {
+        for (gain_shape, measurement_noise) in
+            [(shape.with_channels(1), 0.1), (Shape { batch: 1, ..shape }, 0.0)]
+        {
+            let gains = case
+                .random(gain_shape.elements(), 0.0, 4.0)
+                .iter()
+                .map(|gain| gain.round() / 4.0)
+                .collect();
+            let gains = case.given(Layout::Planes, gain_shape, gains);
+            let ([estimate, residual, state], output) =
+                ([(); 3].map(|()| case.planes(shape)), case.plan.planes(shape));
+            case.plan.push(SpectralStep {
+                estimate,
+                residual,
+                state,
+                gains,
+                measurement_noise,
+                eta: 0.85,
+                trust: 0.9,
+                seed: 3,
+                output,
+            });
         }
     });
 }

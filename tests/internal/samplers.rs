@@ -8,7 +8,7 @@ use crate::operator::{Degradation, Frame, Task};
 use crate::picture::Picture;
 use crate::plan::noise::{self, Stream};
 use crate::sampler::schedule::Schedule;
-use crate::sampler::{Guidance, Method, Sampler, Spacing};
+use crate::sampler::{Guidance, Method, Prior, Sampler, Spacing};
 use crate::unet::{Architecture, Network, formula};
 
 pub fn settings(bridge: BridgeKind) -> Settings {
@@ -82,8 +82,12 @@ fn check(answer: &Answer, on: On, label: &str) {
     )
     .unwrap();
     let (shape, degradation) = (answer.shape("x1"), Degradation::new(task, None, 0.0).unwrap());
-    let (plan, inputs) =
-        sampler.plan(&network, &degradation, &Frame::sized(shape.height, shape.width), 1);
+    let (plan, inputs) = sampler.plan(
+        &Prior::UNet(network.into()),
+        &degradation,
+        &Frame::sized(shape.height, shape.width),
+        1,
+    );
 
     let mut program = on.open().load(&plan).unwrap();
     for (buffer, name) in [

@@ -27,7 +27,7 @@ fn one_step(planes: &[f32], (height, width): (usize, usize), method: Method, on:
         ..Options::default()
     };
     let restorer = Arc::new(
-        Restorer::new(&Model::from_formula(architecture), &options, options.host().unwrap())
+        Restorer::new(&Model::from_formula(architecture, None), &options, options.host().unwrap())
             .unwrap(),
     );
     let picture =

@@ -37,20 +37,24 @@ fn for_each_row(
 }
 
 pub fn combine(op: &Combine, context: &Context, mut outputs: Outputs) {
-    let shape = op.output.shape;
     for_each_row(&mut outputs, op.output, |picture, plane, y, row| {
         let source = |buffer: Buffer| {
-            let [picture_pitch, plane_pitch] = buffer.shape.broadcast_pitches();
+            let ([picture_pitch, plane_pitch], own) =
+                (buffer.shape.broadcast_pitches(), buffer.shape);
             &context.inputs.get::<f32>(buffer)
-                [picture * picture_pitch + plane * plane_pitch + y * shape.width..]
+                [picture * picture_pitch + plane * plane_pitch + y % own.height * own.width..]
+                [..own.width]
         };
         row.fill(op.constant);
         op.terms
             .iter()
             .for_each(|&(weight, term)| add_scaled(context.isa, row, weight, source(term)));
-        let pairs = row.iter_mut().zip(op.finish.operand().map_or(&[][..], source));
+        let pairs = row.iter_mut().zip(op.finish.operand().map_or(&[][..], source).iter().cycle());
         match op.finish {
             Finish::Keep => {}
+            Finish::ShrinkWith(_, amount) => pairs.for_each(|(value, other)| {
+                *value *= (1.0 - amount / (*value * *value + other * other).sqrt()).max(0.0)
+            }),
             Finish::Times(_) => pairs.for_each(|(value, factor)| *value *= factor),
             Finish::TimesRounded(_) => {
                 pairs.for_each(|(value, factor)| *value = (*value * factor).round_ties_even())

@@ -2,7 +2,7 @@
 
 use super::Context;
 use super::simd::{LANES, Simd, Vector};
-use crate::plan::{Activate, Concat, Shape};
+use crate::plan::{Activate, Concat, Gate, Shape};
 
 pub struct Input<'a> {
     /// Of the whole concatenation.
@@ -10,7 +10,7 @@ pub struct Input<'a> {
     parts: [&'a [Vector]; 2],
     seam: usize,
     affine: Option<&'a [Vector]>,
-    silu: bool,
+    gate: Gate,
 }
 
 impl<'a> Input<'a> {
@@ -21,7 +21,7 @@ impl<'a> Input<'a> {
             parts: [inputs.get(input.first), input.second.map_or(&[], |second| inputs.get(second))],
             seam: input.first.shape.channels / LANES,
             affine: activate.map(|activate| inputs.get(activate.affine)),
-            silu: activate.is_some_and(|activate| activate.silu),
+            gate: activate.map_or(Gate::None, |activate| activate.gate),
         }
     }
 
@@ -45,7 +45,7 @@ impl<'a> Input<'a> {
             shift = S::load(&affine[(2 * picture + 1) * vectors + vector]);
         }
         let values = &part[picture * self.shape.pixels() * pitch + offset..];
-        Channels { values, pitch, scale, shift, silu: self.silu }
+        Channels { values, pitch, scale, shift, gate: self.gate }
     }
 }
 
@@ -54,7 +54,7 @@ pub struct Channels<'a, S> {
     pitch: usize,
     scale: S,
     shift: S,
-    silu: bool,
+    gate: Gate,
 }
 
 impl<S: Simd> Channels<'_, S> {
@@ -74,7 +74,7 @@ impl<S: Simd> Channels<'_, S> {
     /// The derivative of the activation at the raw value `x`, with the statistics held fixed.
     #[inline(always)]
     pub fn slope(&self, x: S) -> S {
-        if self.silu {
+        if self.gate == Gate::Silu {
             self.scale * x.mul_add(self.scale, self.shift).silu_slope()
         } else {
             self.scale
@@ -84,6 +84,10 @@ impl<S: Simd> Channels<'_, S> {
     #[inline(always)]
     pub fn activated(&self, pixel: usize) -> S {
         let normalised = self.raw(pixel).mul_add(self.scale, self.shift);
-        if self.silu { normalised.silu() } else { normalised }
+        match self.gate {
+            Gate::Silu => normalised.silu(),
+            Gate::None => normalised,
+            Gate::Relu => S::zero().max(normalised),
+        }
     }
 }

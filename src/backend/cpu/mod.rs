@@ -1,6 +1,7 @@
 //! The CPU backend: f32, on all cores, with the instruction set chosen at run time.
 
 mod attention;
+mod baselines;
 mod bridge;
 mod conv;
 mod elementwise;
@@ -192,6 +193,8 @@ fn execute(op: &Op, context: &Context, outputs: Outputs) {
         Op::Combine(op) => elementwise::combine(op, context, outputs),
         Op::Mix(op) => elementwise::mix(op, context, outputs),
         Op::Correlate(op) => elementwise::correlate(op, context, outputs),
+        Op::Ratio(op) => baselines::ratio(op, context, outputs),
+        Op::SpectralStep(op) => baselines::spectral_step(op, context, outputs),
         Op::Unfold(op) => patches::unfold(op, context, outputs),
         Op::Fold(op) => patches::fold(op, context, outputs),
         Op::Separable(op) => separable::run(op, context, outputs),

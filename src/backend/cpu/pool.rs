@@ -5,11 +5,14 @@ use rayon::prelude::*;
 use super::input::Input;
 use super::simd::{Simd, Vector, vectorized};
 use super::{Context, Outputs};
-use crate::plan::{Activate, Pool};
+use crate::plan::{Activate, Gate, Pool};
 
 pub fn run(op: &Pool, context: &Context, mut outputs: Outputs) {
-    let input =
-        Input::new(context, op.input.into(), Some(Activate { affine: op.affine, silu: true }));
+    let input = Input::new(
+        context,
+        op.input.into(),
+        Some(Activate { affine: op.affine, gate: Gate::Silu }),
+    );
     let row_vectors = op.plain.shape.width * input.vectors();
     let activated = outputs.take::<Vector>(op.activated).par_chunks_mut(row_vectors);
     let plain = outputs.take::<Vector>(op.plain).par_chunks_mut(row_vectors);

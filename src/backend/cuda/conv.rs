@@ -4,7 +4,7 @@ use super::conv_tile::{THREADS, Tiling};
 use super::gradients::{self, Normalised};
 use super::launch::{Address, Concatenation, Extent, Geometry, Launch, twins};
 use super::lower::Lowering;
-use crate::plan::{Conv, NormGradient, Skip};
+use crate::plan::{Conv, Gate, NormGradient, Skip};
 
 twins! {
     struct ConvArgs {
@@ -24,7 +24,7 @@ twins! {
         out_channels: i32,
         tiles_down: i32,
         tiles_across: i32,
-        silu: i32,
+        sharpness: f32,
         residual_shift: i32,
         unused: i32,
     }
@@ -63,7 +63,11 @@ pub fn conv(lowering: &mut Lowering, op: &Conv, next: Option<&NormGradient>) -> 
         out_channels: op.filter.outputs() as i32,
         tiles_down: tiling.tiles_down() as i32,
         tiles_across: tiling.tiles_across() as i32,
-        silu: op.activate.is_some_and(|activate| activate.silu).into(),
+        sharpness: match op.activate.map_or(Gate::None, |activate| activate.gate) {
+            Gate::None => 0.0,
+            Gate::Silu => 1.0,
+            Gate::Relu => 1e30,
+        },
         residual_shift: matches!(op.skip, Skip::Doubled(_)).into(),
         unused: 0,
     };

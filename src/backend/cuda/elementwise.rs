@@ -12,9 +12,11 @@ twins! {
         output: Address,
         operand_picture_pitch: i64,
         operand_plane_pitch: i64,
+        operand_pixel_pitch: i32,
         pixels: i32,
         constant: f32,
         finish: i32,
+        amount: f32,
         unused: i32,
     }
 
@@ -64,6 +66,8 @@ pub fn combine(lowering: &Lowering, op: &Combine) -> Launch {
         output: lowering.at(op.output),
         operand_picture_pitch: picture_pitch as i64,
         operand_plane_pitch: plane_pitch as i64,
+        operand_pixel_pitch: operand.is_some_and(|operand| operand.shape.pixels() > 1).into(),
+        amount: if let Finish::ShrinkWith(_, amount) = op.finish { amount } else { 0.0 },
         pixels: shape.pixels() as i32,
         constant: op.constant,
         finish: match op.finish {
@@ -71,6 +75,7 @@ pub fn combine(lowering: &Lowering, op: &Combine) -> Launch {
             Finish::Times(_) => 1,
             Finish::TimesRounded(_) => 2,
             Finish::Shrink(_) => 3,
+            Finish::ShrinkWith(..) => 4,
         },
         unused: 0,
     };

@@ -4,7 +4,7 @@ use super::conv_tile::Tiling;
 use super::launch::{Address, Concatenation, Extent, Geometry, Launch, Module, twins};
 use super::lower::Lowering;
 use super::network::{ATTENTION_TILE, attention_launch};
-use crate::plan::{AttentionGradient, Cotangent, GROUPS, NormGradient, Op, Resample};
+use crate::plan::{AttentionGradient, Cotangent, GROUPS, Gate, NormGradient, Op, Resample};
 
 twins! {
     struct AttentionGradientArgs {
@@ -112,7 +112,7 @@ pub fn normalised(lowering: &Lowering, op: &NormGradient) -> Normalised {
         input: lowering.concatenation(op.input),
         affine: lowering.at(op.activate.affine),
         groups: lowering.at(op.groups),
-        silu: op.activate.silu.into(),
+        silu: (op.activate.gate == Gate::Silu).into(),
         unused: 0,
     }
 }

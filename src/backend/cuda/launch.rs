@@ -29,6 +29,7 @@ macro_rules! modules {
 modules!(
     Attention "attention",
     Bridge "bridge",
+    Baselines "baselines",
     AttentionGradient "attention_gradient",
     Conv "conv",
     ConvFast "conv_fast",

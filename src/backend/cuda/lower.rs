@@ -8,7 +8,7 @@ use half::f16;
 use super::card::Card;
 use super::conv_tile::Tiling;
 use super::launch::{Address, Concatenation, Launch, Steps};
-use super::{conv, elementwise, gradients, network, planes};
+use super::{baselines, conv, elementwise, gradients, network, planes};
 use crate::plan::{Buffer, Concat, Conv, Layout, Op, Placement, Plan};
 
 /// The choices that fix how much memory a plan takes on a card.
@@ -99,6 +99,8 @@ pub fn lower(plan: &Plan, card: &Card, layouts: &Layouts, bases: &Bases) -> Lowe
             Op::Combine(op) => launches.push(elementwise::combine(lowering, op)),
             Op::Mix(op) => launches.push(elementwise::mix(lowering, op)),
             Op::Correlate(op) => launches.push(elementwise::correlate(lowering, op)),
+            Op::Ratio(op) => launches.push(baselines::ratio(lowering, op)),
+            Op::SpectralStep(op) => launches.push(baselines::spectral_step(lowering, op)),
             Op::Unfold(op) => launches.push(planes::unfold(lowering, op)),
             Op::Fold(op) => launches.push(planes::fold(lowering, op)),
             Op::Separable(op) => launches.push(planes::separable(lowering, op)),

@@ -1,5 +1,6 @@
 //! The CUDA backend: a plan is lowered to launches, and captured as one graph.
 
+mod baselines;
 mod card;
 mod conv;
 mod conv_tile;

@@ -54,8 +54,11 @@ impl Scalar {
         let gated = |s: &Self, at: At| {
             let [scale, shift] = s.scale_and_shift(op.activate.affine, at[0], at[1]);
             let u = scale * s.joined(op.input, at) + shift;
-            let slope =
-                if op.activate.silu { sigmoid(u) + u * sigmoid(u) * sigmoid(-u) } else { 1.0 };
+            let slope = if op.activate.gate == Gate::Silu {
+                sigmoid(u) + u * sigmoid(u) * sigmoid(-u)
+            } else {
+                1.0
+            };
             s.unresampled(op.gradient, op.resample, at) * slope * scale
         };
         let count = (shape.pixels() * shape.channels / GROUPS) as f64;

@@ -73,6 +73,16 @@ impl Scalar {
                         })
                 }),
                 Op::Correlate(op) => self.correlate(op),
+                Op::Ratio(op) => self.fill(op.output, |s, [n, ..]| {
+                    let [numerator, denominator] = [op.numerator, op.denominator].map(|[a, b]| {
+                        positions(a.shape)
+                            .filter(|at| at[0] == n)
+                            .map(|at| s.get(a, at) * s.get(b, at))
+                            .sum::<f64>()
+                    });
+                    if denominator == 0.0 { 0.0 } else { numerator / denominator }
+                }),
+                Op::SpectralStep(op) => self.spectral_step(op, step, step_index),
                 Op::Bridge(op) => self.bridge(op, step, step_index),
             }
         }
@@ -104,10 +114,14 @@ impl Scalar {
     }
 
     fn activated(&self, input: Concat, activate: Option<Activate>, at: At) -> f64 {
-        let Some(Activate { affine, silu }) = activate else { return self.joined(input, at) };
+        let Some(Activate { affine, gate }) = activate else { return self.joined(input, at) };
         let [scale, shift] = self.scale_and_shift(affine, at[0], at[1]);
         let u = scale * self.joined(input, at) + shift;
-        if silu { u * sigmoid(u) } else { u }
+        match gate {
+            Gate::None => u,
+            Gate::Silu => u * sigmoid(u),
+            Gate::Relu => u.max(0.0),
+        }
     }
 
     fn filtered(
@@ -180,9 +194,10 @@ impl Scalar {
     }
 
     fn pool(&mut self, op: &Pool) {
-        for (output, activate) in
-            [(op.plain, None), (op.activated, Some(Activate { affine: op.affine, silu: true }))]
-        {
+        for (output, activate) in [
+            (op.plain, None),
+            (op.activated, Some(Activate { affine: op.affine, gate: Gate::Silu })),
+        ] {
             self.fill(output, |s, [n, c, y, x]| {
                 sum(4, |corner| {
                     s.activated(
@@ -279,10 +294,21 @@ impl Scalar {
                     .map(|&(weight, term)| f64::from(weight) * s.get(term, at))
                     .sum::<f64>();
             let operand = |buffer: Buffer| {
-                s.get(buffer, [n % buffer.shape.batch, c % buffer.shape.channels, y, x])
+                s.get(
+                    buffer,
+                    [
+                        n % buffer.shape.batch,
+                        c % buffer.shape.channels,
+                        y % buffer.shape.height,
+                        x % buffer.shape.width,
+                    ],
+                )
             };
             match op.finish {
                 Finish::Keep => value,
+                Finish::ShrinkWith(other, amount) => {
+                    value * (1.0 - f64::from(amount) / value.hypot(operand(other))).max(0.0)
+                }
                 Finish::Times(factor) => value * operand(factor),
                 Finish::TimesRounded(factor) => (value * operand(factor)).round_ties_even(),
                 Finish::Shrink(amount) => value.signum() * (value.abs() - operand(amount)).max(0.0),
@@ -298,6 +324,34 @@ impl Scalar {
                     .then(|| f64::from(tap.weight) * s.get(op.input, [n, c, y, x]))
             };
             op.taps.iter().filter_map(term).sum()
+        });
+    }
+
+    /// Equations 7 and 8 of the DDRM paper, on states divided by their signal.
+    fn spectral_step(&mut self, op: &SpectralStep, step: &Step, step_index: usize) {
+        let [signal, eta, eta_b] = [step.next_guidance, op.eta, op.trust].map(f64::from);
+        let sigma = f64::from(step.known_noise) / signal;
+        self.fill(op.output, |s, at @ [n, c, y, x]| {
+            let gain =
+                s.get(op.gains, [n % op.gains.shape.batch, c % op.gains.shape.channels, y, x]);
+            let (clean, z) = (
+                s.get(op.estimate, at),
+                f64::from(noise::pixel(op.seed, Stream::Known, step_index, y, x)[c]),
+            );
+            let (measured, noise) = (
+                clean + s.get(op.residual, at) / gain,
+                f64::from(op.measurement_noise) / gain.abs(),
+            );
+            let wanted = if sigma < noise {
+                clean
+                    + (1.0 - eta * eta).sqrt() * sigma * (measured - clean) / noise
+                    + eta * sigma * z
+            } else {
+                (1.0 - eta_b) * clean
+                    + eta_b * measured
+                    + (sigma * sigma - (noise * eta_b).powi(2)).sqrt() * z
+            };
+            if gain == 0.0 { 0.0 } else { signal * wanted - s.get(op.state, at) }
         });
     }
 

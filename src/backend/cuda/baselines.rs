@@ -1,0 +1,72 @@
+//! The launches that only the baselines have.
+
+use super::launch::{Address, Extent, Geometry, Launch, Module, Steps, twins};
+use super::lower::Lowering;
+use crate::plan::{Buffer, Ratio, SpectralStep};
+
+twins! {
+    struct RatioArgs {
+        numerator: [Address; 2],
+        denominator: [Address; 2],
+        output: Address,
+        numerator_elements: i32,
+        denominator_elements: i32,
+    }
+
+    struct SpectralStepArgs {
+        estimate: Address,
+        residual: Address,
+        state: Address,
+        gains: Address,
+        output: Address,
+        gain_pitches: [i64; 2],
+        steps: Steps,
+        seed: u64,
+        extent: Extent,
+        measurement_noise: f32,
+        eta: f32,
+        trust: f32,
+        unused: i32,
+    }
+}
+
+pub fn ratio(lowering: &Lowering, op: &Ratio) -> Launch {
+    const THREADS: usize = 1024;
+    let elements = |buffer: Buffer| (buffer.shape.channels * buffer.shape.pixels()) as i32;
+    let arguments = RatioArgs {
+        numerator: op.numerator.map(|buffer| lowering.at(buffer)),
+        denominator: op.denominator.map(|buffer| lowering.at(buffer)),
+        output: lowering.at(op.output),
+        numerator_elements: elements(op.numerator[0]),
+        denominator_elements: elements(op.denominator[0]),
+    };
+    Launch::new(
+        Module::Baselines.kernel("ratio"),
+        Geometry::new([op.output.shape.batch, 1, 1], THREADS),
+        arguments,
+    )
+}
+
+pub fn spectral_step(lowering: &Lowering, op: &SpectralStep) -> Launch {
+    let shape = op.output.shape;
+    let arguments = SpectralStepArgs {
+        estimate: lowering.at(op.estimate),
+        residual: lowering.at(op.residual),
+        state: lowering.at(op.state),
+        gains: lowering.at(op.gains),
+        output: lowering.at(op.output),
+        gain_pitches: op.gains.shape.broadcast_pitches().map(|pitch| pitch as i64),
+        steps: lowering.steps,
+        seed: op.seed,
+        extent: shape.into(),
+        measurement_noise: op.measurement_noise,
+        eta: op.eta,
+        trust: op.trust,
+        unused: 0,
+    };
+    Launch::new(
+        Module::Baselines.kernel("spectral_step"),
+        Geometry::pixels(shape, shape.batch),
+        arguments,
+    )
+}

@@ -1,0 +1,44 @@
+//! A page that shows each picture's results side by side.
+
+use std::ffi::OsStr;
+use std::path::Path;
+
+use super::{Row, escaped};
+use crate::atomic_file;
+use crate::error::Result;
+
+const MOST_PICTURES: usize = 24;
+const STYLE: &str = "body{font:13px sans-serif}img{width:256px;display:block}th{position:sticky;top:0;background:white}td{vertical-align:top}";
+
+/// `names` are the pictures' files in the folder `clean` and in that of each row.
+pub fn write_sheet(folder: &Path, title: &str, rows: &[Row], names: &[&OsStr]) -> Result<()> {
+    let heading = |row: &Row| {
+        if row.nfe == 0 { row.series() } else { format!("{}, NFE {}", row.series(), row.nfe) }
+    };
+    let columns: Vec<_> = [("clean".into(), "clean")]
+        .into_iter()
+        .chain(rows.iter().map(|row| (heading(row), &*row.folder)))
+        .collect();
+    let title = escaped(title);
+    let mut page = format!(
+        "<!doctype html>\n<meta charset=\"utf-8\">\n<title>{title}</title>\n<style>{STYLE}</style>\n<h1>{title}</h1>\n<table>\n<tr>"
+    );
+    page.extend(columns.iter().map(|(heading, _)| format!("<th>{}", escaped(heading))));
+    for name in names.iter().take(MOST_PICTURES) {
+        let (link, label) = (percent_encoded(name), escaped(&name.to_string_lossy()));
+        page += "\n<tr>";
+        page.extend(columns.iter().map(|(_, folder)| format!(r#"<td><a href="{folder}/{link}"><img src="{folder}/{link}" alt="{label}" title="{label}"></a>"#)));
+    }
+    atomic_file::write_bytes(&folder.join("sheet.html"), (page + "\n</table>\n").as_bytes())
+}
+
+fn percent_encoded(name: &OsStr) -> String {
+    let encode = |&byte: &u8| {
+        if byte.is_ascii_alphanumeric() || b"._-".contains(&byte) {
+            char::from(byte).to_string()
+        } else {
+            format!("%{byte:02X}")
+        }
+    };
+    name.as_encoded_bytes().iter().map(encode).collect()
+}

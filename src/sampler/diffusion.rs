@@ -1,0 +1,98 @@
+//! The baselines on an unconditional diffusion, whose state is `signal * clean + sigma * z`.
+
+use super::step_plan::Problem;
+use super::{Method, Sampler};
+use crate::checkpoint::{BridgeKind, Prediction};
+use crate::operator::Task;
+use crate::plan::{Buffer, Plan, SpectralStep, Step};
+
+/// The share of a state's noise that DDRM, DDNM and DDS draw afresh at each step.
+pub const ETA: f64 = 0.85;
+/// The deviation of rounding to 8 bits, for pixels in [-1, 1].
+const ROUNDING_NOISE: f64 = 0.0023;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Level {
+    pub time: f32,
+    pub signal: f64,
+    pub sigma: f64,
+}
+
+impl Sampler {
+    /// Each step goes from the first level to the second. The last level has no noise at all.
+    pub fn diffusion_transitions(&self) -> Vec<(Level, Level)> {
+        let count = self.settings.interval;
+        let mut levels = vec![Level { time: 0.0, signal: 1.0, sigma: 0.0 }];
+        for index in 0..count {
+            let beta = 1e-4 + (0.02 - 1e-4) * index as f64 / (count - 1) as f64;
+            let signal = levels[index].signal * (1.0 - beta).sqrt();
+            levels.push(Level {
+                time: index as f32,
+                signal,
+                sigma: (1.0 - signal * signal).sqrt(),
+            });
+        }
+        let indices = self.spacing.indices(levels.len(), self.nfe);
+        indices.windows(2).rev().map(|pair| (levels[pair[1]], levels[pair[0]])).collect()
+    }
+
+    /// Every method takes a step of DDIM: the estimate at the next signal, a share of the noise that
+    /// the estimate implies, and fresh noise for the rest. They differ in that share and in guidance.
+    pub(super) fn diffusion_steps(&self) -> Vec<Step> {
+        let step = |(from, to): (Level, Level)| {
+            let ancestral =
+                (1.0 - (from.signal * to.sigma / (to.signal * from.sigma)).powi(2)).sqrt();
+            let (fresh_share, guidance) = match self.method {
+                Method::Dps => (ancestral, self.step_size),
+                Method::Pigdm => (ancestral, self.step_size * from.signal * to.signal),
+                Method::Ddrm => (ETA, to.signal),
+                _ => (ETA, self.step_size * to.signal),
+            };
+            let fresh_share = if self.ot_ode { 0.0 } else { fresh_share };
+            let kept = (1.0 - fresh_share * fresh_share).sqrt() * to.sigma / from.sigma;
+            let [estimate_state, estimate_network] = match self.settings.bridge {
+                BridgeKind::Diffusion { predicts: Prediction::Velocity } => {
+                    [from.signal, -from.sigma]
+                }
+                _ => [from.signal.recip(), -from.sigma / from.signal],
+            };
+            Step {
+                estimate_state: estimate_state as f32,
+                estimate_network: estimate_network as f32,
+                next_estimate: (to.signal - kept * from.signal) as f32,
+                next_state: kept as f32,
+                next_start: 0.0,
+                next_guidance: guidance as f32,
+                noise: (fresh_share * to.sigma) as f32,
+                known_noise: to.sigma as f32,
+            }
+        };
+        self.diffusion_transitions().into_iter().map(step).collect()
+    }
+
+    /// DDRM: the state has taken a plain step, which is right for what the operator cannot see.
+    /// This replaces its components along the singular vectors that the operator does see.
+    pub(super) fn redraw_measured(&self, plan: &mut Plan, problem: &Problem, estimate: Buffer) {
+        let form = problem.operator.spectral_form(plan).expect("each picture is checked for one");
+        let (state, residual) = (problem.inputs.state, problem.residual(plan, estimate));
+        // A true blur has gains near zero, which would magnify the rounding of its 8-bit input.
+        let least_noise =
+            if problem.degradation.task == Task::Deblur { ROUNDING_NOISE } else { 0.0 };
+        let residual = plan.apply(&form.from_measurement, residual);
+        let step = SpectralStep {
+            estimate: plan.apply(&form.from_picture, estimate),
+            state: plan.apply(&form.from_picture, state),
+            output: plan.planes(residual.shape),
+            residual,
+            gains: form.gains,
+            measurement_noise: (2.0 * problem.degradation.noise_sigma).max(least_noise) as f32,
+            eta: ETA as f32,
+            trust: self.step_size as f32,
+            seed: self.seed,
+        };
+        let changes = step.output;
+        plan.push(step);
+        let next = plan.separable(&form.from_picture.transposed(), changes, 1.0, Some(state));
+        plan.assign(state, &[(1.0, next)]);
+    }
+}
