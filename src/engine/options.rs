@@ -13,6 +13,7 @@ const DEFAULT_NFE: usize = 20;
 const MAX_BATCH_SIZE: usize = 4096;
 const MAX_THREADS: usize = 1024;
 const MAX_GRADIENT_STEPS: usize = 100;
+const MAX_ITERATIONS: usize = 100_000;
 
 /// Start from [`Options::default`] and change the fields that you need.
 #[derive(Clone, Debug)]
@@ -160,7 +161,10 @@ impl Options {
     /// Checks the options on sampling, and fills the gaps from the model.
     pub(super) fn sampler_for(&self, model: &Model, task: Task) -> Result<Sampler> {
         let settings = model.checkpoint.settings.clone();
-        check_count("nfe", self.nfe, settings.interval)?;
+        let method = self.method_for(&settings, task)?;
+        let has_schedule = matches!(method.prior(), PriorKind::Bridge | PriorKind::Diffusion);
+        let most_steps = if has_schedule { settings.interval } else { MAX_ITERATIONS };
+        check_count("nfe", self.nfe, most_steps)?;
         check_count("batch size", self.batch_size, MAX_BATCH_SIZE)?;
         check_count("number of gradient steps", Some(self.gradient_steps), MAX_GRADIENT_STEPS)?;
         if !(self.step_size.is_finite() && self.step_size >= 0.0) {
@@ -169,7 +173,6 @@ impl Options {
                 "give a number from 0 up",
             ));
         }
-        let method = self.method_for(&settings, task)?;
         let nfe = self.nfe.or(method.own_nfe()).or(settings.nfe).unwrap_or(DEFAULT_NFE);
         Ok(Sampler {
             method,
@@ -177,7 +180,7 @@ impl Options {
             gradient_steps: self.gradient_steps,
             guidance: self.guidance,
             // A bridge has `interval` indices, so the paper's "1000 steps" are 999.
-            nfe: nfe.min(settings.interval - usize::from(method.prior() == PriorKind::Bridge)),
+            nfe: nfe.min(most_steps - usize::from(method.prior() == PriorKind::Bridge)),
             step_size: self.step_size.into(),
             ot_ode: self.ot_ode || settings.ot_ode,
             clamp: self.clip_denoise,

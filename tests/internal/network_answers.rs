@@ -83,11 +83,7 @@ macro_rules! cases {
                 check(&$path, On::Cuda, $scales);
             }
 
-            #[test]
-            $(#[$attribute])*
-            fn fast_cuda() {
-                check(&$path, On::FastCuda, &[]);
-            }
+
         }
     )*};
 }
@@ -100,6 +96,19 @@ cases! {
     adm256_64: fixture("unet/adm256-64.safetensors"), &[1.0];
     #[ignore = "takes minutes, and reads ../shared"]
     full_adm256: shared("unet/adm256.safetensors"), &[1.0];
+}
+
+#[test]
+fn fast_precision() {
+    for name in ["tiny", "three-level", "conditional-sigma", "ffhq-64"] {
+        check(&fixture(&format!("unet/{name}.safetensors")), On::FastCuda, &[]);
+    }
+}
+
+#[test]
+#[ignore = "takes minutes, and reads ../shared"]
+fn full_fast_precision() {
+    check(&shared("unet/adm256.safetensors"), On::FastCuda, &[]);
 }
 
 #[test]

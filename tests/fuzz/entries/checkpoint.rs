@@ -23,6 +23,7 @@ pub fn pickle(bytes: &[u8]) {
     i2sb::averaged_weights(&archive).iter().for_each(use_tensors);
 }
 
+/// As either kind of model file.
 pub fn model(bytes: &[u8]) {
     let source = Source::in_memory("model", bytes.to_vec());
     native::open(&source).iter().for_each(|checkpoint| use_tensors(&checkpoint.tensors));

@@ -2,6 +2,7 @@
 
 use super::{Format, decode, tiff};
 
+/// As any picture file.
 pub fn picture(bytes: &[u8]) {
     Format::from_content(bytes);
     assert!(decode::png_colour_chunks(bytes).len() <= bytes.len());
