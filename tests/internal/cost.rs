@@ -23,6 +23,7 @@ fn a_step_of_adm256_stays_within_its_budget() {
         for cost in [0, 2].map(|sheet| DATA_SHEETS[sheet].cost(&plan, Precision::Accurate)) {
             let figures =
                 [cost.launches.len(), cost.operand_bytes(), cost.tensor_flop(), cost.device_bytes];
+            println!("{method}: {figures:?}, waves {:?}", cost.lowest_wave_fill());
             assert!(
                 figures.iter().zip(budget).all(|(&figure, most)| figure as f64 <= most),
                 "{method}: {figures:?}"

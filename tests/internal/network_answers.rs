@@ -92,7 +92,7 @@ cases! {
     tiny: fixture("unet/tiny.safetensors"), EXTREMES;
     three_level: fixture("unet/three-level.safetensors"), EXTREMES;
     conditional_sigma: fixture("unet/conditional-sigma.safetensors"), EXTREMES;
-    ffhq_64: fixture("unet/ffhq-64.safetensors"), EXTREMES;
+    ffhq_64: fixture("unet/ffhq-64.safetensors"), &[1.0];
     adm256_64: fixture("unet/adm256-64.safetensors"), &[1.0];
     #[ignore = "takes minutes, and reads ../shared"]
     full_adm256: shared("unet/adm256.safetensors"), &[1.0];
@@ -113,6 +113,8 @@ fn full_fast_precision() {
 
 #[test]
 #[ignore = "takes minutes"]
-fn full_extreme_scales_on_the_published_architecture() {
-    check(&fixture("unet/adm256-64.safetensors"), On::Cuda, &EXTREMES[1..]);
+fn full_extreme_scales_on_the_published_architectures() {
+    for name in ["ffhq-64", "adm256-64"] {
+        check(&fixture(&format!("unet/{name}.safetensors")), On::Cuda, &EXTREMES[1..]);
+    }
 }

@@ -177,13 +177,17 @@ impl Tiling {
         const START_AND_END_STEPS: f64 = 4.0;
         /// Writing a partial sum and reading it back, while every other block does the same.
         const STEPS_PER_SPLIT_WAVE: f64 = 8.0;
-        /// The last block reads the parts one after another.
-        const STEPS_PER_PART: f64 = 0.6;
+        /// The fences and the atomic, which cost as much however little there is to join.
+        const STEPS_TO_MEET: f64 = 4.0;
+        /// The last block reads the parts one after another, a round trip to L2 for each.
+        const STEPS_PER_PART: f64 = 1.5;
         let (tile, resident) = (self.tile, self.resident_blocks(card));
         let waves = (self.blocks() * self.splits).div_ceil(card.multiprocessors * resident);
         let steps = self.slabs.div_ceil(self.splits) * self.side.pow(2)
             + self.projected_slabs.div_ceil(self.splits);
-        let joining = waves as f64 * STEPS_PER_SPLIT_WAVE + self.splits as f64 * STEPS_PER_PART;
+        let joining = STEPS_TO_MEET
+            + waves as f64 * STEPS_PER_SPLIT_WAVE
+            + self.splits as f64 * STEPS_PER_PART;
         let total = waves as f64 * (steps as f64 * tile.slowness + START_AND_END_STEPS)
             + if self.splits > 1 { joining } else { 0.0 };
         total * (self.outputs_per_block() * resident) as f64
