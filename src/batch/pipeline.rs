@@ -1,13 +1,15 @@
 //! Decoding, restoring and encoding at once, joined by bounded queues.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::thread;
+use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use super::Job;
 use super::queue::{Batchable, Queue};
+use crate::atomic_file;
 use crate::backend::Backend;
 use crate::engine::{Batching, Restorer, Unit, Worker};
 use crate::error::{Error, ErrorKind, Result};
@@ -96,18 +98,18 @@ impl Pipeline<'_> {
 
         thread::scope(|scope| {
             let readers: Vec<_> =
-                (0..helpers).map(|_| scope.spawn(|| self.read(jobs, &next_job, &queue))).collect();
+                (0..helpers).map(|_| spawn(scope, || self.read(jobs, &next_job, &queue))).collect();
             for _ in 0..helpers {
                 let receive =
                     || from_workers.lock().unwrap_or_else(PoisonError::into_inner).recv().ok();
-                scope.spawn(move || {
+                spawn(scope, move || {
                     std::iter::from_fn(receive).for_each(|restored| self.write(restored))
                 });
             }
             let start = |backend: &Arc<dyn Backend>| {
                 let (backend, to_writers, queue, working) =
                     (backend.clone(), to_writers.clone(), &queue, &working);
-                scope.spawn(move || {
+                spawn(scope, move || {
                     let outcome = self.restore(&backend, queue, &to_writers, working);
                     outcome.inspect_err(|_| drop(queue.abandon()))
                 })
@@ -213,6 +215,18 @@ impl Pipeline<'_> {
     }
 }
 
-fn joined<T>(thread: thread::ScopedJoinHandle<T>) -> T {
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+/// A thread that panicked would leave the others waiting for it, so it ends the process.
+fn spawn<'s, T: Send + 's>(
+    scope: &'s Scope<'s, '_>,
+    work: impl FnOnce() -> T + Send + 's,
+) -> ScopedJoinHandle<'s, T> {
+    const EXIT_PANICKED: i32 = 101;
+    scope.spawn(|| {
+        catch_unwind(AssertUnwindSafe(work))
+            .unwrap_or_else(|_| atomic_file::exit_between_writes(EXIT_PANICKED))
+    })
+}
+
+fn joined<T>(thread: ScopedJoinHandle<T>) -> T {
+    thread.join().expect("a panic ends the process")
 }

@@ -72,7 +72,14 @@ impl Degrader {
             *value = if known == 0.0 { 1.0 } else { *value };
         }
 
+        // A published blur treats each colour differently, so only it takes the grey out of a picture.
+        if clean.is_grey() && !task.is_published_blur() {
+            planes = planes[..shape.pixels()].repeat(shape.channels);
+        }
         let degraded = clean.changed(shape.width, shape.height, planes);
+        if task.is_published_blur() {
+            return Ok(degraded.stored_in_colour());
+        }
         if task == Task::Jpeg {
             return Picture::decode(&degraded.encode(Format::Jpeg, Some(self.jpeg_quality))?);
         }

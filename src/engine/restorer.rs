@@ -117,7 +117,9 @@ impl Restorer {
                 *value = if known == 0.0 { *value } else { given };
             }
         }
-        Ok(measurement.degraded.changed(measurement.frame.width, measurement.frame.height, state))
+        let restored =
+            measurement.degraded.changed(measurement.frame.width, measurement.frame.height, state);
+        Ok(if measurement.degraded.is_grey() { restored.greyed() } else { restored })
     }
 
     /// The RMS of `y - A(restored)` in 0..1 units; nothing for a JPEG whose tables were not read.

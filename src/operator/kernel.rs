@@ -32,8 +32,11 @@ impl Kernel {
         check_side(width.max(weights.len() / width))?;
         let (total, mass) =
             weights.iter().fold((0.0, 0.0), |(total, mass), w| (total + w, mass + w.abs()));
-        if !(mass.is_finite() && total > mass / 2.0) {
-            let remedy = "give a blur's finite weights; in a picture, light on black";
+        if !mass.is_finite() {
+            return Err(Error::options("a weight of the kernel is not finite", "give numbers"));
+        }
+        if total <= mass / 2.0 {
+            let remedy = "give a blur's weights; in a picture, light on black";
             return Err(Error::options("the kernel is empty, or largely negative", remedy));
         }
         Ok(Self { width, weights: weights.iter().map(|weight| weight / total).collect() })
@@ -96,6 +99,11 @@ impl Kernel {
             if has_bare_comma && line.trim().contains([';', '\t', ' ']) {
                 return Err(refuse("it mixes commas with other separators".into()));
             }
+            let cells = line.trim().trim_end_matches([',', ';']);
+            if !cells.is_empty() && cells.split([',', ';']).any(|cell| cell.trim().is_empty()) {
+                return Err(refuse("a cell has no number".into()));
+            }
+
             let fields = line
                 .split(|c: char| c.is_whitespace() || ",;\"".contains(c))
                 .filter(|field| !field.is_empty());

@@ -17,8 +17,8 @@ use std::sync::Arc;
 pub(crate) use format::{Format, is_picture_name};
 
 use crate::error::{Error, Result};
-use crate::plan::COLOURS;
 
+pub(crate) const COLOURS: usize = 3;
 /// The most pixels of any picture, restored ones included: 16384 x 16384.
 pub(crate) const MAX_PIXELS: usize = 1 << 28;
 const MAX_SIDE: usize = 1 << 18;
@@ -136,7 +136,7 @@ impl Picture {
         samples
     }
 
-    /// This picture after a change: stored alike, grey if it was, and with its transparency scaled.
+    /// This picture after a change: stored alike, and with its transparency scaled.
     pub(crate) fn changed(&self, width: usize, height: usize, planes: Vec<f32>) -> Self {
         assert_eq!(planes.len(), COLOURS * width * height);
         let mut changed = Self {
@@ -150,11 +150,26 @@ impl Picture {
         };
         changed.alpha =
             self.alpha.as_ref().map(|alpha| transparency::resized(alpha, self, &changed));
-        let [red, green, blue] = self.colours();
-        if red == green && green == blue {
-            changed.planes = changed.luma().collect::<Vec<_>>().repeat(COLOURS);
-        }
         changed
+    }
+
+    /// By its pixels, however they are stored.
+    pub(crate) fn is_grey(&self) -> bool {
+        let [red, green, blue] = self.colours();
+        red == green && green == blue
+    }
+
+    pub(crate) fn greyed(mut self) -> Self {
+        self.planes = self.luma().collect::<Vec<_>>().repeat(COLOURS);
+        self
+    }
+
+    /// For a change that puts colour into a grey picture.
+    pub(crate) fn stored_in_colour(mut self) -> Self {
+        if std::mem::take(&mut self.storage.grey) {
+            self.storage.icc_profile = None;
+        }
+        self
     }
 
     /// As an 8-bit file would hold it.

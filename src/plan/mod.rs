@@ -17,12 +17,13 @@ pub use op::Op;
 pub use placement::Placement;
 pub use plane_ops::*;
 
+pub(crate) use crate::picture::COLOURS;
+
 /// Activations have a multiple of this many channels.
 pub const CHANNEL_MULTIPLE: usize = 32;
 pub const GROUPS: usize = 32;
 pub const NORM_EPSILON: f64 = 1e-5;
 pub const HEAD_WIDTH: usize = 64;
-pub const COLOURS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Shape {

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 import scico
 import torch
-from network import Architecture, UNet
 from PIL import Image
 from scico import functional, linop, loss
 from scico.denoiser import DnCNN
 from scico.optimize.admm import ADMM, LinearSubproblemSolver
+
+from network import Architecture, UNet
 from support import CLEAN, ROOT, cddb, pixels, psnr, write_crop
 
 METHODS = ["ddb", "cddb", "cddb-deep", "dps", "pigdm", "ddrm", "ddnm", "dds", "admm-tv", "pnp-admm"]

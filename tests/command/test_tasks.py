@@ -121,10 +121,11 @@ def test_a_folder_of_masks_pairs_by_name(tmp_path):
         assert Image.fromarray(changed.any(2)).getbbox() == box
 
 
-def test_degrade_adds_the_stated_noise(tmp_path):
-    Image.new("RGB", (400, 400), (120, 130, 140)).save(tmp_path / "flat.png")
+@pytest.mark.parametrize(("mode", "colour"), [("RGB", (120, 130, 140)), ("L", 120)])
+def test_degrade_adds_the_stated_noise(tmp_path, mode, colour):
+    Image.new(mode, (400, 400), colour).save(tmp_path / "flat.png")
     cddb("degrade", tmp_path / "flat.png", "-o", tmp_path / "out.png", "--noise-sigma", 0.03)
-    noise = (pixels(tmp_path / "out.png") - np.array([120, 130, 140])) / 255
+    noise = (pixels(tmp_path / "out.png") - np.array(colour)) / 255
     assert noise.std() == pytest.approx(0.03, rel=0.02) and abs(noise.mean()) < 1e-3
 
 

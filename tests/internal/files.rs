@@ -55,7 +55,8 @@ fn a_doubtful_kernel_is_refused() {
         ("0,5;0,5", "mixes commas"),
         ("1 x", "`x`"),
         ("0 0", "empty"),
-        ("1 NaN", "empty"),
+        ("1 NaN", "not finite"),
+        ("1,,2\n1,,2", "no number"),
         ("", "rectangle"),
     ];
     for (text, message) in cases {
