@@ -11,8 +11,12 @@ install_tools() {
     cp "$2" "$tools/$1/installed.txt"
 }
 
-install_tools python tests/requirements.txt
 install_tools nvcc tests/requirements-nvcc.txt
+
+# PyTorch is a long download, so it runs beside cargo. Call await_python before any Python tool.
+install_tools python tests/requirements.txt &
+python_install=$!
+await_python() { wait "$python_install"; }
 toolkit=$(echo "$tools"/nvcc/lib/python3*/site-packages/nvidia/cu13/bin)
 export PATH=$tools/python/bin:$PATH:$toolkit
 export NVCC=${NVCC:-$toolkit/nvcc}
