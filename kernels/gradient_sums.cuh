@@ -19,10 +19,12 @@ struct ChunkGate {
     ChunkAffine affine;
     bool silu;
 
+    DEVICE ChunkGate(const Normalised& norm, int channel, const ChunkAffine& affine)
+        : column(norm.input.column(channel)), affine(affine), silu(norm.silu) {}
+
     DEVICE ChunkGate(const Normalised& norm, int picture, int channel)
-        : column(norm.input.column(channel)),
-          affine(ChunkAffine::load(norm.affine, picture, norm.input.channels(), channel)),
-          silu(norm.silu) {}
+        : ChunkGate(norm, channel,
+                    ChunkAffine::load(norm.affine, picture, norm.input.channels(), channel)) {}
 
     DEVICE Chunk x(int pixel) const { return Chunk::load(column.at(pixel)); }
 

@@ -112,9 +112,18 @@ extern "C" __global__ void __launch_bounds__(kThreads, 2)
     norm_gradient_apply(const NormGradientArgs args) {
     const Concatenation& input = args.norm.input;
     const int channel = own_channel(), seam = input.first_channels;
-    const ChunkGate gate(args.norm, blockIdx.z, channel);
-    const auto correction =
-        ChunkAffine::load(args.correction, blockIdx.z, input.channels(), channel);
+    // Every warp needs the same four rows of coefficients, so each row is fetched once.
+    __shared__ __align__(16) Chunk rows[4][kBlockChannels / Chunk::kChannels];
+    if (const int row = warp_index(), lane = lane_index(); row < 4) {
+        const float* table = row < 2 ? args.norm.affine : args.correction;
+        rows[row][lane / Chunk::kChannels].at[lane % Chunk::kChannels] =
+            table[(2 * blockIdx.z + row % 2) * input.channels() + blockIdx.x * kBlockChannels +
+                  lane];
+    }
+    __syncthreads();
+    const int chunk = threadIdx.x % 4;
+    const ChunkGate gate(args.norm, channel, {rows[0][chunk], rows[1][chunk]});
+    const ChunkAffine correction = {rows[2][chunk], rows[3][chunk]};
     __half* output =
         channel < seam ? args.first_output + channel : args.second_output + (channel - seam);
 
