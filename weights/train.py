@@ -36,6 +36,8 @@ def parse_arguments() -> argparse.Namespace:
     add("--deviation", type=float, default=20 / 255, help="IR-SDE's noise, for pixels in [-1, 1]")
     add("--cond-x1", action="store_true", help="also show the network the degraded picture")
     add("--ot-ode", action="store_true", help="train and sample without the bridge's noise")
+
+    add("--predict-clean", action="store_true", help="so that no noise in a hole need be cancelled")
     add("--nfe", type=int, default=2, help="the number of steps that cddb takes by default")
     add("--method", help="the sampler that cddb takes by default, if not the task's")
     add("--channels", type=int, default=32, help="base width, a multiple of 32")
@@ -52,6 +54,8 @@ def parse_arguments() -> argparse.Namespace:
     options = parser.parse_args()
     if options.ot_ode and options.bridge != "i2sb":
         parser.error("--ot-ode is I2SB's; for deterministic InDI, give --epsilon 0")
+    if options.predict_clean and options.task == "unconditional":
+        parser.error("--predict-clean is for bridges")
     # IR-SDE reverts towards the degraded picture, so its network must see that picture.
     options.cond_x1 |= options.bridge == "ir-sde"
     return options
@@ -105,7 +109,7 @@ def batch_loss(
     state = clean.lerp(degraded.start, bridge.mix[n])
     if not options.ot_ode:
         state += bridge.sigma[n] * torch.randn_like(state)
-    target = (bridge.kept[n] * state - clean) / bridge.gamma[n]
+    target = clean if options.predict_clean else (bridge.kept[n] * state - clean) / bridge.gamma[n]
     weight = torch.ones_like(clean) if degraded.hole is None else degraded.hole.expand_as(clean)
 
     if options.cond_x1:
@@ -131,6 +135,7 @@ def write_model(network: UNet, bridge: Bridge, options: argparse.Namespace) -> N
         "ot_ode": options.ot_ode,
         "cond_x1": options.cond_x1,
         "add_x1_noise": False,
+        "predicts_clean": options.predict_clean,
         "nfe": options.nfe,
         "method": options.method,
     }

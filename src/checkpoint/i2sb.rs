@@ -75,6 +75,8 @@ pub(super) fn parse_settings(pickle: &Pickle) -> Result<Settings> {
         ot_ode: options.flag("ot_ode")?,
         cond_x1: options.flag("cond_x1")?,
         add_x1_noise: options.flag("add_x1_noise")?,
+
+        predicts_clean: false,
         nfe: None,
         method: None,
     }

@@ -46,6 +46,9 @@ pub struct Settings {
     pub ot_ode: bool,
     pub cond_x1: bool,
     pub add_x1_noise: bool,
+
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub predicts_clean: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub nfe: Option<usize>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -65,6 +68,8 @@ impl Settings {
             ot_ode: false,
             cond_x1: false,
             add_x1_noise: false,
+
+            predicts_clean: false,
             nfe: None,
             method: None,
         }

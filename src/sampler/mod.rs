@@ -70,9 +70,14 @@ impl Sampler {
         let is_unweighted = self.method == Method::CddbDeep && self.guidance == Guidance::Released;
         let step = |&(from, to): &(usize, usize)| {
             let next = schedule.transition(from, to, self.ot_ode);
+            let [estimate_state, estimate_network] = if self.settings.predicts_clean {
+                [0.0, 1.0]
+            } else {
+                [1.0, -schedule.at(from).gamma as f32]
+            };
             Step {
-                estimate_state: 1.0,
-                estimate_network: -schedule.at(from).gamma as f32,
+                estimate_state,
+                estimate_network,
                 next_estimate: next.estimate as f32,
                 next_state: next.state as f32,
                 next_start: next.start as f32,
