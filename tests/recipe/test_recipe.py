@@ -115,3 +115,15 @@ def test_the_engine_has_the_recipes_schedule(tmp_path, bridge):
         before, after = (clean * (1 - bridge.mix[i]) for i in (n, s))
         shift = after + (shift - before) * spread[s] / spread[n]
     assert restored(0.25) - restored(0) == pytest.approx(shift.item(), abs=2e-4)
+
+
+def test_a_model_that_predicts_the_clean_picture_leaves_no_noise_in_a_hole(tmp_path, monkeypatch):
+    photo, model = write_crop(tmp_path / "photos/a.png", 32, 32), tmp_path / "model.safetensors"
+    options = "--task inpaint --predict-clean --ot-ode --method ddb --steps 1 --crop 16"
+    arguments = ["train", str(photo.parent), "-o", str(model), *options.split()]
+    monkeypatch.setattr(sys, "argv", arguments)
+    train.main()
+    cddb("restore", photo, "-o", tmp_path / "out.png", "--model", model, "--task", "inpaint-center")
+    # After one small step the network's output is still near zero, which is mid-grey.
+    low, high = Image.open(tmp_path / "out.png").crop((8, 8, 24, 24)).convert("L").getextrema()
+    assert 120 < low <= high < 135
