@@ -17,6 +17,9 @@ from degradations import TASKS
 from network import Architecture, UNet
 from support import FIXTURES, cddb, pixels, psnr, write_crop
 
+# On a busy machine, threads spend these small products waiting for each other.
+torch.set_num_threads(1)
+
 
 def formula(name, shape, seed):
     key = 2166136261
