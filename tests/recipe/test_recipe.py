@@ -98,6 +98,7 @@ def test_the_engine_has_the_recipes_schedule(tmp_path, bridge):
         task="sr4x-pool",
         ot_ode=True,
         cond_x1=False,
+        predict_clean=False,
         nfe=3,
         method="ddb",
         output=tmp_path / "m.safetensors",
