@@ -5,7 +5,7 @@ use super::known::cuda;
 use crate::backend::cuda::{Precision, Tiling};
 use crate::plan::{Activate, Buffer, Concat, Conv, GROUPS, Gate, Layout, Norm, Shape, Skip};
 
-/// Around the edges of the tiles: 4x4 on the CPU, 8x8 and 8x16 on a card.
+/// Around the edges of the tiles: 4x4 and 6x6 on the CPU, 8x8 and 8x16 on a card.
 const SIZES: [(usize, usize); 6] = [(1, 1), (3, 5), (8, 8), (7, 16), (9, 17), (17, 15)];
 
 #[derive(Clone, Copy, Debug)]
@@ -170,7 +170,7 @@ fn doubled_residual() {
 #[test]
 fn adjoint_filters() {
     let layer = Layer { inputs: [96, 0], outputs: 64, adjoint: true, ..PLAIN };
-    check(layer, &[(3, 5), (24, 26)]);
+    check(layer, &[(3, 5), (12, 13), (24, 26)]);
     check(Layer { side: 1, ..layer }, &[(3, 5)]);
 }
 
@@ -185,7 +185,7 @@ fn pointwise() {
     check(Layer { inputs: [64, 0], outputs: 32, gate: Some(Gate::Silu), ..layer }, &[(5, 53)]);
 }
 
-/// The CPU changes strategy when tiles outnumber output channels, and cuts long strips into blocks.
+/// The CPU changes strategy when there are many tiles for each output channel, and cuts long strips into blocks.
 #[test]
 fn many_tiles() {
     let layer = Layer {
@@ -195,7 +195,7 @@ fn many_tiles() {
         adds: Adds::Identity,
         ..PLAIN
     };
-    check(layer, &[(21, 18), (5, 301)]);
+    check(layer, &[(21, 18), (5, 301), (4, 150)]);
     check(Layer { double: true, adds: Adds::Nothing, ..layer }, &[(11, 13)]);
 }
 

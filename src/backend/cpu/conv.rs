@@ -1,4 +1,4 @@
-//! Convolution. The output is cut into strips of four rows, and each goes through three stages
+//! Convolution. The output is cut into strips of a few rows, and each goes through three stages
 //! while it is in cache: bias and skip, the filter, and the statistics.
 
 use std::ops::Range;
@@ -10,11 +10,14 @@ use super::simd::{LANES, Simd, Vector, vectorized};
 use super::{Context, Outputs, pointwise, weights, winograd};
 use crate::plan::{Conv, Shape, Skip};
 
-pub const STRIP_ROWS: usize = 4;
+/// A strip is one row of Winograd's tiles.
+pub fn strip_rows(shape: Shape) -> usize {
+    winograd::tile_side(shape)
+}
 
 /// Moments are `[picture][strip][mean, summed squared deviation][channel]`.
 pub fn moment_vectors(shape: Shape) -> usize {
-    shape.batch * shape.height.div_ceil(STRIP_ROWS) * 2 * shape.channels / LANES
+    shape.batch * shape.height.div_ceil(strip_rows(shape)) * 2 * shape.channels / LANES
 }
 
 pub struct Strip<'a> {
@@ -51,12 +54,12 @@ fn strips<'a>(
     output: &'a mut [Vector],
     moments: Option<&'a mut [Vector]>,
 ) -> Vec<Strip<'a>> {
-    let vectors = shape.channels / LANES;
+    let (vectors, height) = (shape.channels / LANES, strip_rows(shape));
     let mut moments = moments.unwrap_or_default().chunks_mut(2 * vectors);
     let mut strips = Vec::new();
     for (picture, output) in output.chunks_mut(shape.pixels() * vectors).enumerate() {
-        for (number, output) in output.chunks_mut(STRIP_ROWS * shape.width * vectors).enumerate() {
-            let rows = number * STRIP_ROWS..shape.height.min((number + 1) * STRIP_ROWS);
+        for (number, output) in output.chunks_mut(height * shape.width * vectors).enumerate() {
+            let rows = number * height..shape.height.min((number + 1) * height);
             strips.push(Strip {
                 index: strips.len(),
                 picture,

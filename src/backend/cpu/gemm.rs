@@ -21,74 +21,94 @@ pub enum Sum {
     Add,
 }
 
-/// `sums (+)= left * right` for at least the first `rows` rows; the others may hold anything.
-/// Each sum runs in the order of `right`'s rows, so cutting a product up never changes its bits.
-pub fn multiply(
-    isa: Isa,
-    sums: &mut PanelSums,
-    mode: Sum,
-    left: &[Slab],
-    right: &[PanelRow],
-    rows: usize,
-) {
-    debug_assert_eq!(left.len() * LANES, right.len());
-    vectorized!(isa, multiply_in_blocks(sums, mode, left, right, rows))
+/// `left * right`, for at least the first `rows` rows; the others of the result may hold anything.
+pub struct Product<'a> {
+    pub left: &'a [Slab],
+    pub right: &'a [PanelRow],
+    pub rows: usize,
+    /// What later products will touch. It is fetched behind the arithmetic, up to [`AHEAD_LINES`]
+    /// of each run for each slab of `left`.
+    pub ahead: [&'a [Vector]; 3],
 }
 
-#[inline(always)]
-fn multiply_in_blocks<S: Simd>(
-    sums: &mut PanelSums,
-    mode: Sum,
-    left: &[Slab],
-    right: &[PanelRow],
-    rows: usize,
-) {
-    match (S::REGISTERS, rows) {
-        (32.., ..=4) => blocks::<S, 4, 2>(sums, mode, left, right, 4),
-        (32.., ..=8) => blocks::<S, 8, 2>(sums, mode, left, right, 8),
-        (32.., _) => blocks::<S, 12, 2>(sums, mode, left, right, 12),
-        (8.., ..=4 | 7 | 8) => blocks::<S, 4, 1>(sums, mode, left, right, rows),
-        (8.., _) => blocks::<S, 6, 1>(sums, mode, left, right, rows),
-        _ => blocks::<S, 3, 1>(sums, mode, left, right, rows),
+/// More at once would fill the processor's queue of misses, and stall it.
+const AHEAD_LINES: usize = ROWS;
+
+impl<'a> Product<'a> {
+    /// Of all twelve rows, with operands that are in cache.
+    pub fn new(left: &'a [Slab], right: &'a [PanelRow]) -> Self {
+        Self { left, right, rows: ROWS, ahead: [&[]; 3] }
     }
-}
 
-/// Keeps `HEIGHT x WIDTH` vectors of sums in registers.
-#[inline(always)]
-#[allow(clippy::needless_range_loop)]
-fn blocks<S: Simd, const HEIGHT: usize, const WIDTH: usize>(
-    sums: &mut PanelSums,
-    mode: Sum,
-    left: &[Slab],
-    right: &[PanelRow],
-    rows: usize,
-) {
-    for top in (0..ROWS / HEIGHT).map(|block| block * HEIGHT).take_while(|&top| top < rows) {
-        for first in (0..PANEL_VECTORS / WIDTH).map(|block| block * WIDTH) {
-            let mut held = [[S::zero(); WIDTH]; HEIGHT];
-            if mode == Sum::Add {
-                for row in 0..HEIGHT {
-                    for v in 0..WIDTH {
-                        held[row][v] = S::load(&sums[first + v][top + row]);
-                    }
-                }
-            }
-            for (slab, panel_rows) in left.iter().zip(right.as_chunks::<LANES>().0) {
-                for k in 0..LANES {
+    /// Each sum runs in the order of `right`'s rows, so cutting a product up never changes its bits.
+    pub fn write(&self, isa: Isa, sums: &mut PanelSums, mode: Sum) {
+        debug_assert_eq!(self.left.len() * LANES, self.right.len());
+        vectorized!(isa, Self::in_registers(self, sums, mode))
+    }
+
+    #[inline(always)]
+    fn in_registers<S: Simd>(&self, sums: &mut PanelSums, mode: Sum) {
+        match (S::REGISTERS, self.rows) {
+            (32.., ..=2) => self.blocks::<S, 2, 2>(sums, mode, 2),
+            (32.., ..=4) => self.blocks::<S, 4, 2>(sums, mode, 4),
+            (32.., ..=7) => self.blocks::<S, 7, 2>(sums, mode, 7),
+            (32.., ..=8) => self.blocks::<S, 8, 2>(sums, mode, 8),
+            (32.., ..=10) => self.blocks::<S, 10, 2>(sums, mode, 10),
+            (32.., _) => self.blocks::<S, 12, 2>(sums, mode, 12),
+            (8.., ..=4 | 7 | 8) => self.blocks::<S, 4, 1>(sums, mode, self.rows),
+            (8.., _) => self.blocks::<S, 6, 1>(sums, mode, self.rows),
+            _ => self.blocks::<S, 3, 1>(sums, mode, self.rows),
+        }
+    }
+
+    /// Keeps `HEIGHT x WIDTH` vectors of sums in registers.
+    #[inline(always)]
+    #[allow(clippy::needless_range_loop)]
+    fn blocks<S: Simd, const HEIGHT: usize, const WIDTH: usize>(
+        &self,
+        sums: &mut PanelSums,
+        mode: Sum,
+        rows: usize,
+    ) {
+        let mut ahead = self.ahead;
+        for top in (0..ROWS / HEIGHT).map(|block| block * HEIGHT).take_while(|&top| top < rows) {
+            for first in (0..PANEL_VECTORS / WIDTH).map(|block| block * WIDTH) {
+                let mut held = [[S::zero(); WIDTH]; HEIGHT];
+                if mode == Sum::Add {
                     for row in 0..HEIGHT {
-                        let factor = S::splat(slab[top + row].0[k]);
                         for v in 0..WIDTH {
-                            held[row][v] =
-                                factor.mul_add(S::load(&panel_rows[k][first + v]), held[row][v]);
+                            held[row][v] = S::load(&sums[first + v][top + row]);
                         }
                     }
                 }
-            }
-            for row in 0..HEIGHT {
-                for v in 0..WIDTH {
-                    sums[first + v][top + row] = held[row][v].to_vector();
+                for (slab, panel_rows) in self.left.iter().zip(self.right.as_chunks::<LANES>().0) {
+                    for run in &mut ahead {
+                        if let Some(next) = run.first() {
+                            (0..AHEAD_LINES).for_each(|line| S::prefetch(next, line));
+                            *run = run.get(AHEAD_LINES..).unwrap_or_default();
+                        }
+                    }
+                    for k in 0..LANES {
+                        for row in 0..HEIGHT {
+                            let factor = S::splat(slab[top + row].0[k]);
+                            for v in 0..WIDTH {
+                                held[row][v] = factor
+                                    .mul_add(S::load(&panel_rows[k][first + v]), held[row][v]);
+                            }
+                        }
+                    }
+                }
+                for row in 0..HEIGHT {
+                    for v in 0..WIDTH {
+                        sums[first + v][top + row] = held[row][v].to_vector();
+                    }
                 }
             }
         }
     }
+}
+
+/// The `index`th of `count` near-equal parts of a panel's rows, to fetch ahead.
+pub fn share(rows: &[PanelRow], index: usize, count: usize) -> &[Vector] {
+    rows[rows.len() * index / count..rows.len() * (index + 1) / count].as_flattened()
 }

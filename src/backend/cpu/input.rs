@@ -58,12 +58,10 @@ pub struct Channels<'a, S> {
 }
 
 impl<S: Simd> Channels<'_, S> {
-    /// Does nothing past the end.
+    /// Asks for the pixel that lies `distance` after this one.
     #[inline(always)]
-    pub fn prefetch(&self, pixel: usize) {
-        if let Some(line) = self.values.get(pixel * self.pitch) {
-            S::prefetch(line);
-        }
+    pub fn prefetch(&self, pixel: usize, distance: usize) {
+        S::prefetch(&self.values[pixel * self.pitch], distance * self.pitch);
     }
 
     #[inline(always)]

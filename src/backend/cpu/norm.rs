@@ -1,6 +1,6 @@
 //! Merges the strips' moments into a group normalisation's scale and shift.
 
-use super::conv::STRIP_ROWS;
+use super::conv::strip_rows;
 use super::{Context, Outputs};
 use crate::plan::{Buffer, GROUPS, NORM_EPSILON, Norm};
 
@@ -34,12 +34,13 @@ pub fn run(op: &Norm, context: &Context, mut outputs: Outputs) {
 /// Each channel's mean and mean square. f64 has the digits to subtract them under a large mean.
 fn mean_powers(context: &Context, moments: Buffer, picture: usize) -> Vec<[f64; 2]> {
     let shape = moments.shape;
-    let strips = shape.height.div_ceil(STRIP_ROWS);
+    let strip_height = strip_rows(shape);
+    let strips = shape.height.div_ceil(strip_height);
     let rows = context.inputs.get::<f32>(moments).chunks(2 * shape.channels).skip(picture * strips);
     let per_pixel = (shape.pixels() as f64).recip();
     let mut powers = vec![[0.0; 2]; shape.channels];
-    for (top, row) in (0..shape.height).step_by(STRIP_ROWS).zip(rows) {
-        let share = STRIP_ROWS.min(shape.height - top) as f64 / shape.height as f64;
+    for (top, row) in (0..shape.height).step_by(strip_height).zip(rows) {
+        let share = strip_height.min(shape.height - top) as f64 / shape.height as f64;
         let (means, squares) = row.split_at(shape.channels);
         for ((powers, &mean), &squares) in powers.iter_mut().zip(means).zip(squares) {
             let mean = f64::from(mean);

@@ -74,7 +74,11 @@ impl Pass<'_> {
     fn gather<S: Simd>(&self, tensor: &[Vector], row: usize, x: usize, vector: usize) -> S {
         let (width, vectors) = (self.input.shape.width, self.input.vectors());
         match self.op.resample {
-            Resample::Keep => S::load(&tensor[(row * width + x) * vectors + vector]),
+            Resample::Keep => {
+                let line = &tensor[(row * width + x) * vectors + vector];
+                S::prefetch(line, AHEAD * vectors);
+                S::load(line)
+            }
             Resample::Down => {
                 S::splat(0.25)
                     * S::load(&tensor[(row / 2 * (width / 2) + x / 2) * vectors + vector])
@@ -99,6 +103,9 @@ impl Pass<'_> {
 
 /// This many pixels share the loads of a channel's coefficients, and stay in L1 across channels.
 const RUN: usize = 4;
+/// Going down a run and then across channels is no pattern that the processor foresees, so each
+/// line asks for the one this many pixels on.
+const AHEAD: usize = 2 * RUN;
 
 /// Writes `g`, and sums `g` and `g * (x - mean)` by channel.
 #[inline(always)]
@@ -114,11 +121,14 @@ fn gate_row<S: Simd>(pass: &Pass, row: &mut Row, index: usize, sums: &mut [Vecto
                 let (mut plain, mut centred) =
                     (S::load(&sums[vector]), S::load(&sums[vectors + vector]));
                 for x in left..shape.width.min(left + RUN) {
+                    let target = &mut output[x * pitch + vector - first_vector];
+                    S::prefetch(target, AHEAD * pitch);
+                    channels.prefetch(first_pixel + x, AHEAD);
                     let value = channels.raw(first_pixel + x);
                     let g =
                         pass.gather::<S>(pass.gradient, index, x, vector) * channels.slope(value);
                     (plain, centred) = (plain + g, g.mul_add(value - mean, centred));
-                    output[x * pitch + vector - first_vector] = g.to_vector();
+                    *target = g.to_vector();
                 }
                 (sums[vector], sums[vectors + vector]) = (plain.to_vector(), centred.to_vector());
             }
@@ -147,6 +157,8 @@ fn finish_row<S: Simd>(
                     (S::load(&pass.means[at]), S::load(&offsets[at]), S::load(&slopes[at]));
                 for x in left..shape.width.min(left + RUN) {
                     let target = &mut output[x * pitch + vector - first_vector];
+                    S::prefetch(target, AHEAD * pitch);
+                    channels.prefetch(first_pixel + x, AHEAD);
                     let mut sum = S::load(target)
                         + slope.mul_add(channels.raw(first_pixel + x) - mean, offset);
                     if let Some(skip) = pass.skip {

@@ -4,10 +4,9 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use super::weights::TAPS;
 use super::{Context, Outputs};
 use crate::plan::{Fold, Unfold};
-
-const TAPS: usize = 9;
 
 /// The positions in `0..size` whose neighbour at `tap - 1` is in it too.
 fn with_neighbour(tap: usize, size: usize) -> Range<usize> {

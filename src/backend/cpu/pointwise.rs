@@ -6,7 +6,7 @@ use bytemuck::Zeroable;
 
 use super::Context;
 use super::conv::Strip;
-use super::gemm::{self, PANEL_VECTORS, PanelSums, ROWS, Slab, Sum};
+use super::gemm::{self, PANEL_VECTORS, PanelSums, Product, ROWS, Slab, Sum};
 use super::input::Input;
 use super::simd::{Simd, Vector, vectorized};
 use super::weights::PackedFilter;
@@ -28,9 +28,13 @@ pub fn add(context: &Context, input: &Input, filter: &PackedFilter, strip: &mut 
         next_pixel = pixels.end;
         vectorized!(isa, pack(&mut packed, input, strip.picture, pixels));
         for panel in 0..filter.panel_count() {
-            for (output, left) in block.chunks_mut(ROWS * out_vectors).zip(packed.chunks(vectors)) {
-                let rows = output.len() / out_vectors;
-                gemm::multiply(isa, &mut sums, Sum::Replace, left, filter.panel(panel), rows);
+            let (right, next) = (filter.panel(panel), filter.panel(panel + 1));
+            let outputs = block.chunks_mut(ROWS * out_vectors);
+            let count = outputs.len();
+            for (group, (output, left)) in outputs.zip(packed.chunks(vectors)).enumerate() {
+                let (rows, ahead) =
+                    (output.len() / out_vectors, [gemm::share(next, group, count), &[], &[]]);
+                Product { left, right, rows, ahead }.write(isa, &mut sums, Sum::Replace);
                 vectorized!(
                     isa,
                     add_panel(&mut output[panel * PANEL_VECTORS..], out_vectors, &sums)
@@ -46,7 +50,7 @@ fn pack<S: Simd>(packed: &mut [Slab], input: &Input, picture: usize, pixels: Ran
         for (vector, slab) in slabs.iter_mut().enumerate() {
             let channels = input.channels::<S>(picture, vector);
             for (row, pixel) in slab.iter_mut().zip(first..pixels.end) {
-                channels.prefetch(pixel + 2 * ROWS);
+                channels.prefetch(pixel, 2 * ROWS);
                 *row = channels.activated(pixel).to_vector();
             }
         }
@@ -57,6 +61,7 @@ fn pack<S: Simd>(packed: &mut [Slab], input: &Input, picture: usize, pixels: Ran
 fn add_panel<S: Simd>(output: &mut [Vector], pitch: usize, sums: &PanelSums) {
     for (row, pixel) in output.chunks_mut(pitch).enumerate() {
         for (target, slab) in pixel.iter_mut().zip(sums) {
+            S::prefetch(target, ROWS * pitch);
             *target = (S::load(target) + S::load(&slab[row])).to_vector();
         }
     }

@@ -2,9 +2,11 @@
 
 use super::gemm::{PANEL, PanelRow};
 use super::memory::Pages;
-use super::simd::LANES;
+use super::simd::{Isa, LANES, Simd, vectorized};
 use crate::error::Result;
 use crate::plan::Filter;
+
+pub const TAPS: usize = 9;
 
 /// A 3x3 filter's adjoint is read out of the filter itself, which halves the memory of a backward
 /// pass. A 1x1 filter is read once for each strip, so its adjoint is packed apart.
@@ -12,7 +14,7 @@ pub fn stored_form(filter: &Filter) -> Filter {
     if filter.is_adjoint() && filter.taps() > 1 { filter.adjoint() } else { filter.clone() }
 }
 
-/// `[panel of outputs][input][tap]`. Winograd's form is four times as large, so it is made afresh
+/// `[panel of outputs][input][tap]`. Winograd's form is up to seven times as large, so it is made afresh
 /// for each convolution, in cache, and never stored.
 pub struct PackedFilter {
     pages: Pages,
@@ -45,21 +47,39 @@ impl PackedFilter {
         self.panels
     }
 
-    /// Fills `taps` with `[input][tap]` of one panel of a 3x3 filter's adjoint, from `first_input` on.
-    pub fn adjoint_taps(&self, taps: &mut [PanelRow], panel: usize, first_input: usize) {
-        for (block, taps) in taps.chunks_mut(PANEL * 9).enumerate() {
-            let stored = &self.panel(first_input / PANEL + block)[panel * PANEL * 9..][..PANEL * 9];
-            let stored: &[[[f32; PANEL]; 9]] = bytemuck::cast_slice(stored);
-            let taps: &mut [[[f32; PANEL]; 9]] = bytemuck::cast_slice_mut(taps);
-            for tap in 0..9 {
-                for (input, row) in taps[..PANEL].iter_mut().enumerate() {
-                    row[tap] = std::array::from_fn(|output| stored[output][8 - tap][input]);
+    /// `[input][tap]` of a 3x3 filter, for a panel of outputs and a block of 32 inputs; nothing
+    /// past the last of either.
+    pub fn taps(&self, panel: usize, block: usize) -> &[PanelRow] {
+        self.panel(panel).chunks(PANEL * TAPS).nth(block).unwrap_or_default()
+    }
+
+    /// Nothing past the last.
+    pub fn panel(&self, index: usize) -> &[PanelRow] {
+        let all = self.pages.first(self.panels * self.rows_per_panel);
+        all.chunks(self.rows_per_panel).nth(index).unwrap_or_default()
+    }
+}
+
+/// The adjoint of one block of [`PackedFilter::taps`]: inputs and outputs swapped, and the taps reversed.
+pub fn adjoint_taps(isa: Isa, adjoint: &mut [PanelRow], taps: &[PanelRow]) {
+    vectorized!(isa, turn(adjoint, taps))
+}
+
+#[inline(always)]
+fn turn<S: Simd>(adjoint: &mut [PanelRow], taps: &[PanelRow]) {
+    for (input_half, taps) in taps.as_chunks::<{ LANES * TAPS }>().0.iter().enumerate() {
+        for (output_half, adjoint) in
+            adjoint.as_chunks_mut::<{ LANES * TAPS }>().0.iter_mut().enumerate()
+        {
+            for tap in 0..TAPS {
+                let mut rows = [S::zero(); LANES];
+                for (input, row) in rows.iter_mut().enumerate() {
+                    *row = S::load(&taps[input * TAPS + tap][output_half]);
+                }
+                for (output, row) in S::transpose(rows).into_iter().enumerate() {
+                    adjoint[output * TAPS + TAPS - 1 - tap][input_half] = row.to_vector();
                 }
             }
         }
-    }
-
-    pub fn panel(&self, index: usize) -> &[PanelRow] {
-        &self.pages.first((index + 1) * self.rows_per_panel)[index * self.rows_per_panel..]
     }
 }

@@ -3,9 +3,11 @@
 use bytemuck::Zeroable;
 
 use crate::backend::cpu::Context;
-use crate::backend::cpu::gemm::{self, PANEL, PANEL_VECTORS, PanelRow, PanelSums, Slab, Sum};
+use crate::backend::cpu::gemm::{
+    self, PANEL, PANEL_VECTORS, PanelRow, PanelSums, Product, Slab, Sum,
+};
 use crate::backend::cpu::memory::Scratch;
-use crate::backend::cpu::simd::{Isa, LANES, Vector};
+use crate::backend::cpu::simd::{Isa, LANES, Simd, Vector, vectorized};
 use crate::plan::{Buffer, HEAD_WIDTH};
 
 pub const HEAD_VECTORS: usize = HEAD_WIDTH / LANES;
@@ -59,12 +61,7 @@ pub struct Scorer<'a>(Scratch<'a, [PanelRow; HEAD_WIDTH]>);
 impl<'a> Scorer<'a> {
     pub fn new(context: &Context<'a>, head: Head, factor: f32) -> Self {
         let mut panels = context.scratch.take::<[PanelRow; HEAD_WIDTH]>(head.panels());
-        for token in 0..head.panels() * PANEL {
-            let channels: [f32; HEAD_WIDTH] = bytemuck::cast(head.token(token));
-            for (row, value) in panels[token / PANEL].iter_mut().zip(channels) {
-                row[token % PANEL / LANES].0[token % LANES] = factor * value;
-            }
-        }
+        vectorized!(context.isa, transpose_head(&mut panels, head, factor));
         Self(panels)
     }
 
@@ -78,9 +75,25 @@ impl<'a> Scorer<'a> {
     ) -> &'s mut [Slab] {
         let panels = &self.0[run * RUN_PANELS..self.0.len().min((run + 1) * RUN_PANELS)];
         for (sums, panel) in scores.as_chunks_mut().0.iter_mut().zip(panels) {
-            gemm::multiply(isa, sums, Sum::Replace, rows, panel, gemm::ROWS);
+            Product::new(rows, panel).write(isa, sums, Sum::Replace);
         }
         &mut scores[..panels.len() * PANEL_VECTORS]
+    }
+}
+
+#[inline(always)]
+fn transpose_head<S: Simd>(panels: &mut [[PanelRow; HEAD_WIDTH]], head: Head, factor: f32) {
+    for first in (0..panels.len() * PANEL).step_by(LANES) {
+        for (v, channels) in panels[first / PANEL].as_chunks_mut::<LANES>().0.iter_mut().enumerate()
+        {
+            let mut tokens = [S::zero(); LANES];
+            for (row, token) in tokens.iter_mut().zip(first..head.tokens) {
+                *row = S::splat(factor) * S::load(&head.values[token * head.pitch + v]);
+            }
+            for (channel, row) in channels.iter_mut().zip(S::transpose(tokens)) {
+                channel[first % PANEL / LANES] = row.to_vector();
+            }
+        }
     }
 }
 
@@ -103,7 +116,7 @@ impl<'a> Mixer<'a> {
         let sums: &mut [PanelSums] = sums.as_chunks_mut().0;
         for (sums, panel) in sums.iter_mut().zip(self.0.chunks(self.0.len() / HEAD_PANELS)) {
             let right = &panel[run * RUN_TOKENS..][..weights.len() * LANES];
-            gemm::multiply(isa, sums, Sum::Add, weights, right, gemm::ROWS);
+            Product::new(weights, right).write(isa, sums, Sum::Add);
         }
     }
 }

@@ -81,9 +81,20 @@ impl Simd for Avx2 {
     }
 
     #[inline(always)]
-    fn prefetch(line: &Vector) {
-        // SAFETY: a prefetch changes nothing, and this one points at a live value.
-        unsafe { _mm_prefetch::<_MM_HINT_T1>(line.0.as_ptr().cast()) }
+    fn prefetch(line: &Vector, distance: usize) {
+        let wanted = std::ptr::from_ref(line).wrapping_add(distance);
+        // SAFETY: a prefetch changes nothing and never faults, wherever it points.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(wanted.cast()) }
+    }
+
+    #[inline(always)]
+    fn interleave(self, other: Self) -> [Self; 2] {
+        // Unpacking works within 128 bits, so the quarters are then put in order.
+        let Self(low) = on_both!(|h| _mm256_unpacklo_ps(self.0[h], other.0[h]));
+        let Self(high) = on_both!(|h| _mm256_unpackhi_ps(self.0[h], other.0[h]));
+        let Self(front) = on_both!(|h| _mm256_permute2f128_ps::<0x20>(low[h], high[h]));
+        let Self(back) = on_both!(|h| _mm256_permute2f128_ps::<0x31>(low[h], high[h]));
+        [Self([front[0], back[0]]), Self([front[1], back[1]])]
     }
 
     #[inline(always)]

@@ -69,9 +69,23 @@ impl Simd for Avx512 {
     }
 
     #[inline(always)]
-    fn prefetch(line: &Vector) {
-        // SAFETY: a prefetch changes nothing, and this one points at a live value.
-        unsafe { _mm_prefetch::<_MM_HINT_T1>(line.0.as_ptr().cast()) }
+    fn prefetch(line: &Vector, distance: usize) {
+        let wanted = std::ptr::from_ref(line).wrapping_add(distance);
+        // SAFETY: a prefetch changes nothing and never faults, wherever it points.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(wanted.cast()) }
+    }
+
+    #[inline(always)]
+    fn interleave(self, other: Self) -> [Self; 2] {
+        const SOURCES: [[u32; 16]; 2] = [
+            [0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23],
+            [8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31],
+        ];
+        let [low, high] = bytemuck::cast(SOURCES);
+        [
+            intrinsic!(_mm512_permutex2var_ps(self.0, low, other.0)),
+            intrinsic!(_mm512_permutex2var_ps(self.0, high, other.0)),
+        ]
     }
 
     #[inline(always)]

@@ -38,10 +38,12 @@ pub trait Simd:
     fn min(self, other: Self) -> Self;
     /// Shifts each lane's bits left by 23, from the mantissa's end into the exponent.
     fn low_bits_to_exponent(self) -> Self;
+    /// The lanes of both in turn, starting with `self`'s first.
+    fn interleave(self, other: Self) -> [Self; 2];
 
-    /// Asks for a line that will be read soon.
+    /// Asks for the line that lies `distance` lines after this one. There need not be one.
     #[inline(always)]
-    fn prefetch(_line: &Vector) {}
+    fn prefetch(_line: &Vector, _distance: usize) {}
 
     #[inline(always)]
     fn zero() -> Self {
@@ -52,6 +54,19 @@ pub trait Simd:
     #[inline(always)]
     fn plus(self, factor: f32, other: Self) -> Self {
         other.mul_add(Self::splat(factor), self)
+    }
+
+    /// Four perfect shuffles exchange a row's index with a lane's.
+    #[inline(always)]
+    fn transpose(mut rows: [Self; LANES]) -> [Self; LANES] {
+        for _ in 0..LANES.ilog2() {
+            let before = rows;
+            for row in 0..LANES / 2 {
+                [rows[2 * row], rows[2 * row + 1]] =
+                    before[row].interleave(before[row + LANES / 2]);
+            }
+        }
+        rows
     }
 
     /// `2^self` within 2e-7. The exponent is limited to 100 either way, so that neither this nor
@@ -154,18 +169,18 @@ impl Isa {
 
 /// `vectorized!(isa, kernel(arguments))` calls `kernel::<S>`, compiled for `isa`.
 macro_rules! vectorized {
-    ($isa:expr, $kernel:ident($($argument:expr),*)) => {{
+    ($isa:expr, $($kernel:ident)::+($($argument:expr),*)) => {{
         use $crate::backend::cpu::simd::{self, Level};
         let isa: simd::Isa = $isa;
         match isa.level() {
-            Level::Portable => $kernel::<simd::portable::Portable>($($argument),*),
+            Level::Portable => $($kernel)::+::<simd::portable::Portable>($($argument),*),
             #[cfg(target_arch = "x86_64")]
             Level::Avx2 => {
-                simd::avx2::enabled(isa, #[inline(always)] || $kernel::<simd::avx2::Avx2>($($argument),*))
+                simd::avx2::enabled(isa, #[inline(always)] || $($kernel)::+::<simd::avx2::Avx2>($($argument),*))
             }
             #[cfg(target_arch = "x86_64")]
             Level::Avx512 => {
-                simd::avx512::enabled(isa, #[inline(always)] || $kernel::<simd::avx512::Avx512>($($argument),*))
+                simd::avx512::enabled(isa, #[inline(always)] || $($kernel)::+::<simd::avx512::Avx512>($($argument),*))
             }
         }
     }};

@@ -1,6 +1,6 @@
 //! Plain loops, which the compiler turns into the target's baseline vectors.
 
-use super::{Simd, Vector, arithmetic};
+use super::{LANES, Simd, Vector, arithmetic};
 
 #[derive(Clone, Copy)]
 pub struct Portable(Vector);
@@ -59,6 +59,12 @@ impl Simd for Portable {
     #[inline(always)]
     fn min(self, other: Self) -> Self {
         self.zip(other, |a, b| if a < b { a } else { b })
+    }
+
+    #[inline(always)]
+    fn interleave(self, other: Self) -> [Self; 2] {
+        let lane = |at: usize| [self.0.0[at / 2], other.0.0[at / 2]][at % 2];
+        [0, LANES].map(|first| Self(Vector(std::array::from_fn(|at| lane(first + at)))))
     }
 
     #[inline(always)]

@@ -1,25 +1,21 @@
-//! The three transforms of F(4x4, 3x3), at the points 0, 1, -1, 2, -2 and infinity (Lavin and
-//! Gray, 2016). Lanes are channels, so each is plain arithmetic on whole vectors.
+//! The transforms of whole tiles of `SIDE x SIDE` pixels, in the layouts of the matrix product.
 // Fixed-size index loops unroll into registers, where closures might not inline.
 #![allow(clippy::needless_range_loop)]
 
 use std::ops::Range;
 
-use super::GroupSums;
+use super::lines::Line;
 use crate::backend::cpu::Context;
-use crate::backend::cpu::conv::{STRIP_ROWS, Strip};
-use crate::backend::cpu::gemm::{PANEL_VECTORS, PanelRow, ROWS, Slab};
+use crate::backend::cpu::conv::Strip;
+use crate::backend::cpu::gemm::{PANEL_VECTORS, PanelRow, PanelSums, ROWS, Slab};
 use crate::backend::cpu::input::{Channels, Input};
 use crate::backend::cpu::simd::{Isa, LANES, Simd, Vector, vectorized};
+use crate::backend::cpu::weights::TAPS;
 use crate::plan::Shape;
 
-const OUTPUTS: usize = STRIP_ROWS;
-const SIDE: usize = OUTPUTS + 2;
-pub const POSITIONS: usize = SIDE * SIDE;
-
-/// The output, cut into 4x4 tiles that are numbered row by row through all pictures.
+/// The output, cut into tiles that are numbered row by row through all pictures.
 #[derive(Clone, Copy)]
-pub struct Tiling {
+pub struct Tiling<const SIDE: usize> {
     shape: Shape,
     down: usize,
     pub across: usize,
@@ -27,157 +23,192 @@ pub struct Tiling {
     shift: u32,
 }
 
-impl Tiling {
+impl<const SIDE: usize> Tiling<SIDE> {
+    const OUTPUTS: usize = SIDE - 2;
+    pub const POSITIONS: usize = SIDE * SIDE;
+
     pub fn new(shape: Shape, double: bool) -> Self {
-        let (down, across) = (shape.height.div_ceil(OUTPUTS), shape.width.div_ceil(OUTPUTS));
+        let [down, across] = [shape.height, shape.width].map(|side| side.div_ceil(Self::OUTPUTS));
         Self { shape, down, across, shift: double.into() }
     }
-}
 
-/// Transformed tiles are `[position][input vector]`, and filters `[position][input]`. One spare
-/// element for each position keeps the 36 streams of a transform out of one cache set.
-pub fn group_slabs(vectors: usize) -> usize {
-    POSITIONS * (vectors + 1)
-}
+    /// Transformed tiles are `[position][input vector]`, and filters `[position][input]`. One spare
+    /// element for each position keeps the streams of a transform out of one cache set.
+    pub fn padded(self, elements: usize) -> usize {
+        Self::POSITIONS * (elements + 1)
+    }
 
-pub fn filter_rows(inputs: usize) -> usize {
-    POSITIONS * (inputs + 1)
-}
+    /// `taps` is `[input][tap]` of one panel, from the input numbered `first` on.
+    pub fn filters(self, isa: Isa, transformed: &mut [PanelRow], first: usize, taps: &[PanelRow]) {
+        vectorized!(isa, Self::transform_filters(transformed, first, taps))
+    }
 
-#[inline(always)]
-fn input_line<S: Simd>([a, b, c, d, e, f]: [S; SIDE]) -> [S; SIDE] {
-    let (even, odd) = (e.plus(-4.0, c), d.plus(-4.0, b));
-    let (near_even, near_odd) = (e - c, d - b);
-    [
-        near_even.plus(4.0, a - c),
-        even + odd,
-        even - odd,
-        near_even.plus(2.0, near_odd),
-        near_even.plus(-2.0, near_odd),
-        (f - d).plus(-4.0, near_odd),
-    ]
-}
-
-#[inline(always)]
-fn filter_line<S: Simd>([a, b, c]: [S; 3]) -> [S; SIDE] {
-    let inner = (a + c) * S::splat(-1.0 / 6.0);
-    let outer = (a * S::splat(1.0 / 24.0)).plus(1.0 / 6.0, c);
-    [
-        a * S::splat(0.25),
-        inner.plus(-1.0 / 6.0, b),
-        inner.plus(1.0 / 6.0, b),
-        outer.plus(1.0 / 12.0, b),
-        outer.plus(-1.0 / 12.0, b),
-        c,
-    ]
-}
-
-#[inline(always)]
-fn output_line<S: Simd>([a, b, c, d, e, f]: [S; SIDE]) -> [S; OUTPUTS] {
-    let (inner_sum, inner_gap, outer_sum, outer_gap) = (b + c, b - c, d + e, d - e);
-    [
-        a + inner_sum + outer_sum,
-        inner_gap.plus(2.0, outer_gap),
-        inner_sum.plus(4.0, outer_sum),
-        inner_gap.plus(8.0, outer_gap) + f,
-    ]
-}
-
-#[inline(always)]
-fn row_of<S: Simd, const HEIGHT: usize>(columns: &[[S; HEIGHT]; SIDE], row: usize) -> [S; SIDE] {
-    let [a, b, c, d, e, f] = columns;
-    [a[row], b[row], c[row], d[row], e[row], f[row]]
-}
-
-/// `taps` is `[input][tap]` of one panel.
-pub fn filters(isa: Isa, transformed: &mut [PanelRow], taps: &[PanelRow]) {
-    vectorized!(isa, transform_filters(transformed, taps))
-}
-
-#[inline(always)]
-fn transform_filters<S: Simd>(transformed: &mut [PanelRow], taps: &[PanelRow]) {
-    let pitch = transformed.len() / POSITIONS;
-    for (input, taps) in taps.as_chunks::<9>().0.iter().enumerate() {
-        for v in 0..PANEL_VECTORS {
-            let mut columns = [[S::zero(); SIDE]; 3];
-            for x in 0..3 {
-                columns[x] = filter_line([
-                    S::load(&taps[x][v]),
-                    S::load(&taps[3 + x][v]),
-                    S::load(&taps[6 + x][v]),
-                ]);
+    #[inline(always)]
+    fn transform_filters<S: Simd>(transformed: &mut [PanelRow], first: usize, taps: &[PanelRow]) {
+        let pitch = transformed.len() / Self::POSITIONS;
+        for (input, taps) in (first..).zip(taps.as_chunks::<TAPS>().0) {
+            for v in 0..PANEL_VECTORS {
+                let mut columns = [[S::zero(); SIDE]; 3];
+                for x in 0..3 {
+                    columns[x] = Line::filter([
+                        S::load(&taps[x][v]),
+                        S::load(&taps[3 + x][v]),
+                        S::load(&taps[6 + x][v]),
+                    ]);
+                }
+                for y in 0..SIDE {
+                    let line: [S; SIDE] =
+                        Line::filter([columns[0][y], columns[1][y], columns[2][y]]);
+                    for x in 0..SIDE {
+                        transformed[(y * SIDE + x) * pitch + input][v] = line[x].to_vector();
+                    }
+                }
             }
-            for y in 0..SIDE {
-                let line = filter_line([columns[0][y], columns[1][y], columns[2][y]]);
+        }
+    }
+
+    /// Activates and transforms up to twelve consecutive tiles.
+    pub fn inputs(
+        self,
+        context: &Context,
+        transformed: &mut [Slab],
+        input: &Input,
+        tiles: Range<usize>,
+    ) {
+        let mut overlaps = context.scratch.take::<Overlap<SIDE>>(input.vectors());
+        vectorized!(
+            context.isa,
+            Self::transform_inputs(self, transformed, &mut overlaps, input, tiles)
+        )
+    }
+
+    #[inline(always)]
+    fn transform_inputs<S: Simd>(
+        self,
+        transformed: &mut [Slab],
+        overlaps: &mut [Overlap<SIDE>],
+        input: &Input,
+        tiles: Range<usize>,
+    ) {
+        let pitch = transformed.len() / Self::POSITIONS;
+        let mut columns = [[S::zero(); SIDE]; SIDE];
+
+        for (slot, tile) in (0..ROWS).zip(tiles) {
+            let (strip, left) = (tile / self.across, tile % self.across * Self::OUTPUTS);
+            let (picture, top) = (strip / self.down, strip % self.down * Self::OUTPUTS);
+            let (mut rows, mut offsets) = ([None; SIDE], [None; SIDE]);
+            for i in 0..SIDE {
+                let (y, x) = ((top + i).wrapping_sub(1), (left + i).wrapping_sub(1));
+                rows[i] = (y < self.shape.height).then(|| (y >> self.shift) * input.shape.width);
+                offsets[i] = (x < self.shape.width).then_some(x >> self.shift);
+            }
+            let follows_neighbour = slot > 0 && left > 0;
+
+            for (vector, overlap) in overlaps.iter_mut().enumerate() {
+                let channels = input.channels::<S>(picture, vector);
                 for x in 0..SIDE {
-                    transformed[(y * SIDE + x) * pitch + input][v] = line[x].to_vector();
+                    if x < 2 && follows_neighbour {
+                        for y in 0..SIDE {
+                            columns[x][y] = S::load(&overlap[x][y]);
+                        }
+                    } else if let Some(offset) = offsets[x] {
+                        columns[x] = input_column(&channels, &rows, offset);
+                    } else {
+                        columns[x] = [S::zero(); SIDE];
+                    }
+                }
+                for y in 0..SIDE {
+                    overlap[0][y] = columns[SIDE - 2][y].to_vector();
+                    overlap[1][y] = columns[SIDE - 1][y].to_vector();
+                    let line = Line::input(row_of(&columns, y));
+                    for x in 0..SIDE {
+                        let target = &mut transformed[(y * SIDE + x) * pitch + vector][slot];
+                        // Two vectors on, since a store waits for its line too.
+                        S::prefetch(target, 2 * ROWS);
+                        *target = line[x].to_vector();
+                    }
+                }
+            }
+        }
+    }
+
+    /// Adds to the strip those of its tiles that are among `tiles`. Their `sums` for `panel` are
+    /// `[group][position]`.
+    pub fn add_outputs(
+        self,
+        isa: Isa,
+        strip: &mut Strip,
+        panel: usize,
+        sums: &[PanelSums],
+        tiles: Range<usize>,
+    ) {
+        vectorized!(isa, Self::transform_outputs(self, strip, panel, sums, tiles))
+    }
+
+    #[inline(always)]
+    fn transform_outputs<S: Simd>(
+        self,
+        strip: &mut Strip,
+        panel: usize,
+        sums: &[PanelSums],
+        tiles: Range<usize>,
+    ) {
+        let (width, vectors) = (self.shape.width, self.shape.channels / LANES);
+        let (first, group_lines) =
+            (strip.index * self.across, Self::POSITIONS * PANEL_VECTORS * ROWS);
+        let mut columns = [[S::zero(); SIDE]; SIDE];
+        for tile in first.max(tiles.start)..(first + self.across).min(tiles.end) {
+            let (group, slot) = ((tile - tiles.start) / ROWS, (tile - tiles.start) % ROWS);
+            let sums = &sums[group * Self::POSITIONS..][..Self::POSITIONS];
+            let left = (tile - first) * Self::OUTPUTS;
+            // Each line that is touched asks for its like in the next tile.
+            let to_next_sums = if slot + 1 < ROWS { 1 } else { group_lines - slot };
+            for v in 0..PANEL_VECTORS {
+                for x in 0..SIDE {
+                    let mut column = [S::zero(); SIDE];
+                    for y in 0..SIDE {
+                        let sum = &sums[y * SIDE + x][v][slot];
+                        S::prefetch(sum, to_next_sums);
+                        column[y] = S::load(sum);
+                    }
+                    columns[x] = Line::output(column);
+                }
+                for y in 0..Self::OUTPUTS.min(strip.rows.len()) {
+                    let line = Line::output(row_of(&columns, y));
+                    for x in 0..Self::OUTPUTS {
+                        if left + x < width {
+                            let target = &mut strip.output
+                                [(y * width + left + x) * vectors + panel * PANEL_VECTORS + v];
+                            S::prefetch(target, Self::OUTPUTS * vectors);
+                            *target = (S::load(target) + line[x]).to_vector();
+                        }
+                    }
                 }
             }
         }
     }
 }
 
-/// Activates and transforms up to twelve consecutive tiles.
-pub fn inputs(
-    context: &Context,
-    transformed: &mut [Slab],
-    input: &Input,
-    tiling: Tiling,
-    tiles: Range<usize>,
-) {
-    let mut overlaps = context.scratch.take::<Overlap>(input.vectors());
-    vectorized!(context.isa, transform_inputs(transformed, &mut overlaps, input, tiling, tiles))
+/// One position's `elements` out of an operand that is [`Tiling::padded`]; none past its end.
+pub fn by_position<T>(operand: &[T], position: usize, elements: usize) -> &[T] {
+    let start = position * (elements + 1);
+    operand.get(start..start + elements).unwrap_or_default()
 }
 
 /// The two half-transformed columns that a tile shares with the next one.
-type Overlap = [[Vector; SIDE]; 2];
+type Overlap<const SIDE: usize> = [[Vector; SIDE]; 2];
 
 #[inline(always)]
-fn transform_inputs<S: Simd>(
-    transformed: &mut [Slab],
-    overlaps: &mut [Overlap],
-    input: &Input,
-    tiling: Tiling,
-    tiles: Range<usize>,
-) {
-    let pitch = transformed.len() / POSITIONS;
-    for (slot, tile) in (0..ROWS).zip(tiles) {
-        let (strip, left) = (tile / tiling.across, tile % tiling.across * OUTPUTS);
-        let (picture, top) = (strip / tiling.down, strip % tiling.down * OUTPUTS);
-        let (mut rows, mut offsets) = ([None; SIDE], [None; SIDE]);
-        for i in 0..SIDE {
-            let (y, x) = ((top + i).wrapping_sub(1), (left + i).wrapping_sub(1));
-            rows[i] = (y < tiling.shape.height).then(|| (y >> tiling.shift) * input.shape.width);
-            offsets[i] = (x < tiling.shape.width).then_some(x >> tiling.shift);
-        }
-        let follows_neighbour = slot > 0 && left > 0;
-
-        for (vector, overlap) in overlaps.iter_mut().enumerate() {
-            let channels = input.channels::<S>(picture, vector);
-            let mut columns = [[S::zero(); SIDE]; SIDE];
-            for x in 0..SIDE {
-                if x < 2 && follows_neighbour {
-                    for y in 0..SIDE {
-                        columns[x][y] = S::load(&overlap[x][y]);
-                    }
-                } else if let Some(offset) = offsets[x] {
-                    columns[x] = input_column(&channels, &rows, offset);
-                }
-            }
-            for y in 0..SIDE {
-                overlap[0][y] = columns[OUTPUTS][y].to_vector();
-                overlap[1][y] = columns[OUTPUTS + 1][y].to_vector();
-                let line = input_line(row_of(&columns, y));
-                for x in 0..SIDE {
-                    transformed[(y * SIDE + x) * pitch + vector][slot] = line[x].to_vector();
-                }
-            }
-        }
+fn row_of<S: Simd, const SIDE: usize>(columns: &[[S; SIDE]; SIDE], row: usize) -> [S; SIDE] {
+    let mut line = [S::zero(); SIDE];
+    for x in 0..SIDE {
+        line[x] = columns[x][row];
     }
+    line
 }
 
 #[inline(always)]
-fn input_column<S: Simd>(
+fn input_column<S: Simd, const SIDE: usize>(
     channels: &Channels<S>,
     rows: &[Option<usize>; SIDE],
     offset: usize,
@@ -185,58 +216,10 @@ fn input_column<S: Simd>(
     let mut column = [S::zero(); SIDE];
     for y in 0..SIDE {
         if let Some(row) = rows[y] {
-            // Six rows at a pixel's stride are more than the processor foresees.
-            channels.prefetch(row + offset + 2 * OUTPUTS);
+            // So many rows at a pixel's stride are more than the processor foresees.
+            channels.prefetch(row + offset, SIDE - 2);
             column[y] = channels.activated(row + offset);
         }
     }
-    input_line(column)
-}
-
-/// Adds to the strip those of its tiles that are among `tiles`, whose sums for `panel` are given.
-pub fn add_outputs(
-    isa: Isa,
-    strip: &mut Strip,
-    tiling: Tiling,
-    panel: usize,
-    sums: &[GroupSums],
-    tiles: Range<usize>,
-) {
-    vectorized!(isa, transform_outputs(strip, tiling, panel, sums, tiles))
-}
-
-#[inline(always)]
-fn transform_outputs<S: Simd>(
-    strip: &mut Strip,
-    tiling: Tiling,
-    panel: usize,
-    sums: &[GroupSums],
-    tiles: Range<usize>,
-) {
-    let (width, vectors) = (tiling.shape.width, tiling.shape.channels / LANES);
-    let first = strip.index * tiling.across;
-    for tile in first.max(tiles.start)..(first + tiling.across).min(tiles.end) {
-        let (sums, slot) = (&sums[(tile - tiles.start) / ROWS], (tile - tiles.start) % ROWS);
-        let left = (tile - first) * OUTPUTS;
-        for v in 0..PANEL_VECTORS {
-            let mut columns = [[S::zero(); OUTPUTS]; SIDE];
-            for x in 0..SIDE {
-                let mut column = [S::zero(); SIDE];
-                for y in 0..SIDE {
-                    column[y] = S::load(&sums[y * SIDE + x][v][slot]);
-                }
-                columns[x] = output_line(column);
-            }
-            for y in 0..OUTPUTS {
-                let line = output_line(row_of(&columns, y));
-                for x in 0..OUTPUTS {
-                    if y < strip.rows.len() && left + x < width {
-                        let target = &mut strip.output
-                            [(y * width + left + x) * vectors + panel * PANEL_VECTORS + v];
-                        *target = (S::load(target) + line[x]).to_vector();
-                    }
-                }
-            }
-        }
-    }
+    Line::input(column)
 }
