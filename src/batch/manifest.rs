@@ -60,10 +60,11 @@ pub fn pending_jobs(
     }
     if conflict.is_some() || !path.exists() {
         let manifest = Manifest { format_version: FORMAT_VERSION, settings };
-        atomic_file::write_bytes(
-            &path,
-            &serde_json::to_vec_pretty(&manifest).expect("JSON values serialise"),
-        )?;
+        let bytes = serde_json::to_vec_pretty(&manifest).expect("JSON values serialise");
+        // A shard that starts at the same moment may write the same note, and clear our attempt away.
+        atomic_file::write_bytes(&path, &bytes).or_else(|error| {
+            fs::read(&path).is_ok_and(|note| note == bytes).then_some(()).ok_or(error)
+        })?;
     }
 
     let noted = modified(&path);
