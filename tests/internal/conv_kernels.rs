@@ -3,7 +3,9 @@
 use super::harness::{Case, pairs};
 use super::known::cuda;
 use crate::backend::cuda::{Precision, Tiling};
-use crate::plan::{Activate, Buffer, Concat, Conv, GROUPS, Gate, Layout, Norm, Shape, Skip};
+use crate::plan::{
+    Activate, Buffer, Concat, Conv, Filter, GROUPS, Gate, Layout, Norm, Shape, Skip,
+};
 
 /// Around the edges of the tiles: 4x4 and 6x6 on the CPU, 8x8 and 8x16 on a card.
 const SIZES: [(usize, usize); 6] = [(1, 1), (3, 5), (8, 8), (7, 16), (9, 17), (17, 15)];
@@ -89,6 +91,21 @@ fn append_norm(case: &mut Case, moments: Concat) {
     let (affine, groups) =
         (case.plan.planes(pairs(batch, channels)), case.plan.planes(pairs(batch, GROUPS)));
     case.plan.push(Norm { moments, table, affine, groups });
+}
+
+/// The filter alone.
+pub fn bare_conv(input: Concat, filter: Filter, output: Buffer) -> Conv {
+    let bias = vec![0.0; filter.outputs()].into();
+    Conv {
+        input,
+        activate: None,
+        double: false,
+        filter,
+        bias,
+        skip: Skip::None,
+        output,
+        moments: None,
+    }
 }
 
 pub fn check_every_tiling(case: Case, label: &str) {
@@ -219,17 +236,7 @@ fn statistics_survive_a_large_mean() {
     let input = case.given(Layout::Activation, shape, vec![0.0; shape.elements()]).into();
     let (filter, output) = (case.filter(32, 32, 1), case.plan.activation(shape));
     let moments = case.plan.buffer(Layout::Moments, shape);
-    let bias = vec![0.0; 32].into();
-    case.plan.push(Conv {
-        input,
-        activate: None,
-        double: false,
-        filter,
-        bias,
-        skip,
-        output,
-        moments: Some(moments),
-    });
+    case.plan.push(Conv { skip, moments: Some(moments), ..bare_conv(input, filter, output) });
     append_norm(&mut case, moments.into());
     case.tolerances = [2e-5, 2e-5];
     check_every_tiling(case, "mean 2000");

@@ -1,6 +1,6 @@
 //! The gradients of attention and of normalisation.
 
-use super::conv_kernels::check_every_tiling;
+use super::conv_kernels::{bare_conv, check_every_tiling};
 use super::harness::{Case, pairs};
 use super::network_kernels::{TOKENS, append_attention};
 use crate::plan::*;
@@ -76,17 +76,8 @@ fn normalisation_after_a_convolution() {
         let (mut case, shape) = (Case::new(), Shape { batch: 2, channels: 128, height, width });
         let (input, output) =
             (case.activation(shape.with_channels(64)).into(), case.plan.activation(shape));
-        let (filter, bias) = (case.filter(64, 128, side).adjoint(), vec![0.0; 128].into());
-        case.plan.push(Conv {
-            input,
-            activate: None,
-            double: false,
-            filter,
-            bias,
-            skip: Skip::None,
-            output,
-            moments: None,
-        });
+        let filter = case.filter(64, 128, side).adjoint();
+        case.plan.push(bare_conv(input, filter, output));
         append_norm(&mut case, shape, 96, Resample::Keep, output, side == 3);
         check_every_tiling(case, &format!("fused norm gradient at {shape:?}"));
     }

@@ -105,13 +105,9 @@ fn single(d: &mut Decoder) -> Option<Action> {
         "neg" => compute!(|a, _, _| -a),
         "abs" => compute!(|a, _, _| a.abs()),
         "copysign" => compute!(|sign, size, _| size.copysign(sign)),
-        "min" => {
-            let keep_nan = d.accept("NaN");
-            compute!(|a, b, _| minimum(a, b, keep_nan))
-        }
-        "max" => {
-            let keep_nan = d.accept("NaN");
-            compute!(|a, b, _| -minimum(-a, -b, keep_nan))
+        "min" | "max" => {
+            let extreme = extreme(d);
+            compute!(|a, b, _| extreme(a, b))
         }
         "rcp" => compute!(|a, _, _| a.recip()),
         "sqrt" => compute!(|a, _, _| a.sqrt()),
@@ -129,6 +125,13 @@ fn single(d: &mut Decoder) -> Option<Action> {
 #[inline(always)]
 fn divide_fast(a: f32, b: f32) -> f32 {
     if b.abs() > 1.0 / f32::MIN_POSITIVE { a * 0.0_f32.copysign(b) } else { a / b }
+}
+
+/// `min` or `max`, with its `.NaN` modifier.
+fn extreme(d: &mut Decoder) -> impl Fn(f32, f32) -> f32 + Copy + use<> {
+    let (keep_nan, sign) = (d.accept("NaN"), if d.operation == "min" { 1.0 } else { -1.0 });
+    #[inline(always)]
+    move |a, b| sign * minimum(sign * a, sign * b, keep_nan)
 }
 
 /// -0 is less than +0, and a NaN loses to a number unless `keep_nan` is set.
@@ -189,13 +192,9 @@ fn halves(d: &mut Decoder, kind: Type) -> Option<Action> {
         "fma" => compute!(|a, b, c| half::round_to_odd(f64::from(a * b) + f64::from(c))),
         "neg" => compute!(|a, _, _| -a),
         "abs" => compute!(|a, _, _| a.abs()),
-        "min" => {
-            let keep_nan = d.accept("NaN");
-            compute!(|a, b, _| minimum(a, b, keep_nan))
-        }
-        "max" => {
-            let keep_nan = d.accept("NaN");
-            compute!(|a, b, _| -minimum(-a, -b, keep_nan))
+        "min" | "max" => {
+            let extreme = extreme(d);
+            compute!(|a, b, _| extreme(a, b))
         }
         "ex2" => compute!(|a, _, _| a.exp2()),
         "tanh" => compute!(|a, _, _| a.tanh()),
