@@ -41,6 +41,8 @@ mod operator;
 mod picture;
 mod plan;
 mod sampler;
+#[cfg(feature = "serve")]
+mod serve;
 #[cfg(test)]
 #[path = "../tests/internal/mod.rs"]
 mod tests;

@@ -84,6 +84,29 @@ impl Model {
         Ok(Self { checkpoint, architecture: Some(architecture) })
     }
 
+    /// What a user who chose this task and method should know. Only a bridge is trained for a task.
+    pub(crate) fn warnings(
+        &self,
+        task: Option<Task>,
+        method: Option<Method>,
+    ) -> impl Iterator<Item = String> + use<> {
+        let settings = &self.checkpoint.settings;
+        let is_bridge =
+            method.map_or(PriorKind::of_model(settings.bridge), Method::prior) == PriorKind::Bridge;
+        let foreign =
+            task.filter(|&task| is_bridge && !self.task().is_some_and(|own| own.covers(task)));
+        let foreign = foreign.map(|task| {
+            format!("the model was trained for {}, not {task}; expect worse results", settings.task)
+        });
+        let blur = [self.task(), task].into_iter().flatten().find(|task| task.is_published_blur());
+        let blur = blur.map(|blur| {
+            format!(
+                "{blur} is not a convolution: it suits only pictures that cddb degraded with it"
+            )
+        });
+        foreign.into_iter().chain(blur)
+    }
+
     /// An untrained network, for timing and for checking kernels.
     pub(crate) fn from_formula(architecture: Architecture, method: Option<Method>) -> Self {
         let settings = match method.map(Method::prior) {

@@ -67,6 +67,16 @@ impl<T: Batchable> Queue<T> {
         Ok(())
     }
 
+    /// Removes the items that nobody wants any more, and counts them.
+    #[cfg(feature = "serve")]
+    pub fn discard(&self, is_unwanted: impl Fn(&T) -> bool) -> usize {
+        self.change(|state| {
+            let before = state.items.len();
+            state.items.retain(|(item, _)| !is_unwanted(item));
+            before - state.items.len()
+        })
+    }
+
     /// Nothing more can be pushed. What is queued will still be taken.
     pub fn close(&self) {
         self.change(|state| state.is_closed = true);

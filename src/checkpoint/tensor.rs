@@ -9,6 +9,9 @@ use half::{bf16, f16};
 use super::{Source, damaged};
 use crate::error::Result;
 
+/// Above any id that counting reaches.
+const REARRANGED: u64 = 1 << 62;
+
 /// How a file stores an element, in little-endian order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Element {
@@ -73,14 +76,15 @@ impl Tensor {
         Self { element, ..self }
     }
 
-    /// A tensor computed from this one's values.
-    pub fn map(
+    /// The one other form that this tensor takes. Its `id` follows from this one's, so a backend
+    /// packs it once however often it is made.
+    pub fn rearranged(
         &self,
         shape: Vec<usize>,
         transform: impl Fn(Vec<f32>) -> Vec<f32> + Send + Sync + 'static,
     ) -> Self {
         let load = self.load.clone();
-        Self::lazy(shape, move || load().map(&transform))
+        Self { id: self.id | REARRANGED, ..Self::lazy(shape, move || load().map(&transform)) }
     }
 
     pub fn id(&self) -> u64 {

@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use clap::Args;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::{PossibleValuesParser, RangedU64ValueParser, TypedValueParser};
 
 use super::report::warn;
 use crate::engine::Devices;
 use crate::error::{Error, Result};
-use crate::sampler::PriorKind;
+
 use crate::{Guidance, Kernel, Method, Model, Options, Precision, Spacing, Task};
 
 /// Parses one of `names`, and lists them in the help.
@@ -82,7 +82,7 @@ impl Choice {
             Some(path) => Model::load(path)?,
             None => Model::starter_for(task.unwrap_or(Task::Sr4xBicubic), self.method)?,
         };
-        warn_of_mismatch(&model, task, self.method);
+        model.warnings(task, self.method).for_each(warn);
         Ok(model)
     }
 
@@ -93,28 +93,6 @@ impl Choice {
             step_size: self.step_size,
             ..self.sampling.options()?
         })
-    }
-}
-
-/// Only a bridge model is trained for a task.
-pub fn warn_of_mismatch(model: &Model, task: Option<Task>, method: Option<Method>) {
-    let settings = &model.checkpoint.settings;
-    let is_bridge =
-        method.map_or(PriorKind::of_model(settings.bridge), Method::prior) == PriorKind::Bridge;
-    if let Some(task) =
-        task.filter(|&task| is_bridge && !model.task().is_some_and(|own| own.covers(task)))
-    {
-        warn(format_args!(
-            "the model was trained for {}, not {task}; expect worse results",
-            settings.task
-        ));
-    }
-    if let Some(blur) =
-        [model.task(), task].into_iter().flatten().find(|task| task.is_published_blur())
-    {
-        warn(format_args!(
-            "{blur} is not a convolution: it suits only pictures that cddb degraded with it"
-        ));
     }
 }
 
@@ -138,15 +116,8 @@ pub struct Sampling {
     no_clip_denoise: bool,
     #[command(flatten)]
     task: TaskArguments,
-    /// auto, cpu, cuda (every card), or cards as in cuda:0,1
-    #[arg(long, default_value = "auto", help_heading = "Device")]
-    pub device: Devices,
-    /// How a card adds up products; fast doubles the tensor peak of GeForce cards
-    #[arg(long, default_value_t, value_parser = one_of::<Precision>(Precision::NAMES), help_heading = "Device")]
-    precision: Precision,
-    /// Threads of the CPU backend [default: all cores]
-    #[arg(long, help_heading = "Device")]
-    threads: Option<usize>,
+    #[command(flatten)]
+    pub hardware: Hardware,
 }
 
 impl Sampling {
@@ -157,9 +128,27 @@ impl Sampling {
             gradient_steps: self.gradient_steps,
             ot_ode: self.ot_ode,
             clip_denoise: !self.no_clip_denoise,
-            precision: self.precision,
-            threads: self.threads,
+            precision: self.hardware.precision,
+            threads: self.hardware.threads,
             ..self.task.options()?
         })
     }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Device")]
+pub struct Hardware {
+    /// auto, cpu, cuda (every card), or cards as in cuda:0,1
+    #[arg(long, default_value = "auto")]
+    pub device: Devices,
+    /// How a card adds up products; fast doubles the tensor peak of GeForce cards
+    #[arg(long, default_value_t, value_parser = one_of::<Precision>(Precision::NAMES))]
+    pub precision: Precision,
+    /// Threads of the CPU backend [default: all cores]
+    #[arg(long)]
+    pub threads: Option<usize>,
+}
+
+pub fn from(low: u64, high: u64) -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(low..=high)
 }

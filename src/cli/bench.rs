@@ -5,10 +5,9 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::Instant;
 
-use clap::builder::RangedU64ValueParser;
 use serde_json::{Value, json};
 
-use super::arguments::Choice;
+use super::arguments::{Choice, from};
 use super::report::{emit, say, warn};
 use crate::backend::cuda::{Cost, Cuda};
 use crate::bench::{self, DATA_SHEETS, Measured, Projection, Workload};
@@ -22,10 +21,6 @@ const SWEEP: [usize; 5] = [1, 2, 4, 8, 16];
 const SLOW_STEP_MS: f64 = 1000.0;
 const FORMULA: &str =
     "sum over launches of max(tensor FLOP / tensor peak, operand bytes / bandwidth)";
-
-fn from(low: u64, high: u64) -> RangedU64ValueParser<usize> {
-    RangedU64ValueParser::new().range(low..=high)
-}
 
 #[derive(clap::Args)]
 #[command(after_help = "--model adm256 is the published architecture on made-up weights.")]
@@ -107,7 +102,7 @@ impl Arguments {
             self.tune(workload, precision, sizes)?;
         }
         let Opened { backends, description } =
-            self.choice.sampling.device.open(&workload.restorer.host, precision, 1)?;
+            self.choice.sampling.hardware.device.open(&workload.restorer.host, precision, 1)?;
         let (opened_after, free_bytes) = (began.elapsed().as_secs_f64(), backends[0].free_bytes());
         let mut rows: Vec<Measured> = Vec::new();
         for &batch in sizes {
@@ -157,7 +152,7 @@ impl Arguments {
     }
 
     fn tune(&self, workload: &Workload, precision: Precision, sizes: &[usize]) -> Result<()> {
-        let ordinal = match &self.choice.sampling.device {
+        let ordinal = match &self.choice.sampling.hardware.device {
             Devices::Cpu => {
                 return Err(Error::options("only a card has tiles to tune", "give --device cuda"));
             }
@@ -182,7 +177,7 @@ impl Arguments {
         precision: Precision,
         lines: &mut Vec<String>,
     ) -> Result<Value> {
-        if self.choice.sampling.device == Devices::Cpu {
+        if self.choice.sampling.hardware.device == Devices::Cpu {
             return Err(Error::options(
                 "--plan counts a card's launches",
                 "give --device cuda; no card is needed",

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod bench;
+mod completions;
 mod convert;
 mod degrade;
 mod doctor;
@@ -9,10 +10,12 @@ mod eval;
 mod files;
 mod report;
 mod restore;
+#[cfg(feature = "serve")]
+mod serve;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use crate::error::ErrorKind;
 
@@ -34,6 +37,11 @@ enum Command {
     Bench(bench::Arguments),
     /// Show what was found, and check every kernel on each card against the CPU
     Doctor(doctor::Arguments),
+    /// Keep models warm, and restore pictures over HTTP
+    #[cfg(feature = "serve")]
+    Serve(serve::Arguments),
+    /// Print the script that completes cddb's arguments in a shell
+    Completions(completions::Arguments),
 }
 
 /// Runs the process's arguments as a command.
@@ -45,6 +53,9 @@ pub fn main() -> ExitCode {
         Command::Convert(arguments) => convert::run(&arguments),
         Command::Bench(arguments) => bench::run(&arguments),
         Command::Doctor(arguments) => doctor::run(&arguments),
+        #[cfg(feature = "serve")]
+        Command::Serve(arguments) => serve::run(&arguments),
+        Command::Completions(arguments) => Ok(completions::run(&arguments, Command::command())),
     };
     outcome.unwrap_or_else(|error| {
         report::say(format_args!("error: {error}"));

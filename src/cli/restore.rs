@@ -9,7 +9,7 @@ use super::arguments::Choice;
 use super::files::{Files, Run};
 use super::report::say;
 use crate::batch::Pipeline;
-use crate::engine::{Batching, Opened, Restorer};
+use crate::engine::{Batching, KernelsFor, Opened, Restorer};
 use crate::{Model, Options, Precision, Result};
 
 #[derive(clap::Args)]
@@ -43,12 +43,15 @@ pub fn run(
     }
 
     let Opened { backends, description } =
-        choice.sampling.device.open(&restorer.host, options.precision, jobs.len())?;
+        choice.sampling.hardware.device.open(&restorer.host, options.precision, jobs.len())?;
     say(format_args!("{task} by {}, NFE {}, on {description}", sampler.method, sampler.nfe));
     let pipeline = Pipeline {
         restorer: &restorer,
         backends: &backends,
-        batching: Batching { size: batch_size, steady: has_company || batch_size.is_some() },
+        batching: Batching::new(
+            batch_size,
+            if has_company { KernelsFor::FullBatch } else { KernelsFor::EachBatch },
+        ),
         open: &|job| job.open(task.scale()),
         quality: files.quality,
         measures_residuals: files.json,

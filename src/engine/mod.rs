@@ -16,7 +16,9 @@ pub use degrade::{Degrader, degrade};
 pub use device::{Device, Devices, Opened};
 pub use options::Options;
 pub use restorer::{Restorer, Unit};
-pub use worker::{Batching, Worker};
+#[cfg(feature = "serve")]
+pub use worker::Progress;
+pub use worker::{Batching, KernelsFor, Worker};
 
 use crate::error::Result;
 use crate::model::Model;
@@ -34,7 +36,7 @@ impl Engine {
         let restorer = Restorer::new(model, options, options.host()?)?;
         let Opened { mut backends, description } =
             Devices::from(options.device).open(&restorer.host, options.precision, 1)?;
-        let batching = Batching { size: options.batch_size, steady: options.batch_size.is_some() };
+        let batching = Batching::new(options.batch_size, KernelsFor::EachBatch);
         Ok(Self {
             worker: Worker::new(Arc::new(restorer), backends.remove(0), batching),
             description,

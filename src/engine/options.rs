@@ -16,7 +16,7 @@ const MAX_GRADIENT_STEPS: usize = 100;
 const MAX_ITERATIONS: usize = 100_000;
 
 /// Start from [`Options::default`] and change the fields that you need.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Options {
     /// Default: the model's task.

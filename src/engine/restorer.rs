@@ -1,5 +1,7 @@
 //! The part of an engine that no device owns: what to do, and what comes before and after it.
 
+use std::sync::Arc;
+
 use super::Options;
 use super::tiling::TileSize;
 use crate::backend::Program;
@@ -35,6 +37,16 @@ pub struct Restorer {
 impl Restorer {
     /// Checks every option.
     pub fn new(model: &Model, options: &Options, host: Cpu) -> Result<Self> {
+        Self::beside(&[], model, options, host)
+    }
+
+    /// `others` are of the same model. One that evaluates it at the same times lends its network.
+    pub fn beside(
+        others: &[Arc<Self>],
+        model: &Model,
+        options: &Options,
+        host: Cpu,
+    ) -> Result<Self> {
         let task = options.task_for(model)?;
         let (sampler, degradation) =
             (options.sampler_for(model, task)?, options.degradation_for(task)?);
@@ -46,9 +58,16 @@ impl Restorer {
         let prior = match &model.architecture {
             _ if sampler.method == Method::AdmmTv => Prior::None,
             Some(architecture) => {
-                Prior::UNet(Network::new(architecture, tensors, &sampler.times())?.into())
+                let times = sampler.times();
+                let lends = |other: &&Arc<Self>| {
+                    matches!(other.prior, Prior::UNet(_)) && other.sampler.times() == times
+                };
+                match others.iter().find(lends) {
+                    Some(other) => other.prior.clone(),
+                    None => Prior::UNet(Network::new(architecture, tensors, &times)?.into()),
+                }
             }
-            None => Prior::Denoiser(DnCnn::new(tensors)?),
+            None => Prior::Denoiser(DnCnn::new(tensors)?.into()),
         };
         Ok(Self { prior, sampler, degradation, tile, host })
     }

@@ -14,13 +14,30 @@ use crate::sampler::{Inputs, TilePlan};
 pub type Progress<'a> = &'a mut dyn FnMut(usize) -> Result<()>;
 
 /// How many units go through the network together.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Batching {
     /// Default: from free memory.
     pub size: Option<usize>,
-    /// Whether a partial batch uses the kernels of a full one. That gives a picture the same bits in
-    /// any company, and costs some speed when it is alone.
-    pub steady: bool,
+    pub kernels: KernelsFor,
+}
+
+/// The batch that a card's kernels are chosen for, which decides a result's last bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KernelsFor {
+    /// The fastest.
+    EachBatch,
+    /// A picture has the same bits in any company, at some cost when it is alone.
+    FullBatch,
+    /// A picture has the bits that it would have alone, at some cost in company.
+    #[cfg_attr(not(feature = "serve"), expect(dead_code))]
+    OnePicture,
+}
+
+impl Batching {
+    /// A batch size that is given fixes the kernels, whatever they would `otherwise` be for.
+    pub fn new(size: Option<usize>, otherwise: KernelsFor) -> Self {
+        Self { size, kernels: size.map_or(otherwise, |_| KernelsFor::FullBatch) }
+    }
 }
 
 /// It keeps the programs of the last unit that it met.
@@ -111,8 +128,13 @@ impl Worker {
         Ok(states)
     }
 
-    fn load(&self, plan: &mut Plan, capacity: usize) -> Result<Box<dyn Program>> {
-        plan.tuned_batch = self.batching.steady.then_some(capacity);
+    /// `alone` is the batch that the first picture would make by itself.
+    fn load(&self, plan: &mut Plan, capacity: usize, alone: usize) -> Result<Box<dyn Program>> {
+        plan.tuned_batch = match self.batching.kernels {
+            KernelsFor::EachBatch => None,
+            KernelsFor::FullBatch => Some(capacity),
+            KernelsFor::OnePicture => Some(alone),
+        };
         self.backend.load(plan)
     }
 
@@ -134,7 +156,7 @@ impl Worker {
             None => {
                 let ((mut plan, inputs), capacity) =
                     (sampler.plan(prior, degradation, frame, pictures.len()), self.capacity(unit));
-                (self.load(&mut plan, capacity)?, inputs)
+                (self.load(&mut plan, capacity, 1)?, inputs)
             }
         };
 
@@ -161,9 +183,13 @@ impl Worker {
     ) -> Result<Vec<Vec<f32>>> {
         let (restorer, capacity) = (self.restorer.clone(), self.capacity(unit));
         let Unit::Tile(tile) = unit else { unreachable!("the caller matched on it") };
-        let count: usize = pictures.iter().map(|picture| restorer.units(&picture.frame).1).sum();
         // Batches of equal size need one program, and waste little on the last.
-        let shape = crate::plan::Shape { batch: count.div_ceil(count.div_ceil(capacity)), ..tile };
+        let batch_for = |pictures: &[&Measurement]| {
+            let count: usize =
+                pictures.iter().map(|picture| restorer.units(&picture.frame).1).sum();
+            count.div_ceil(count.div_ceil(capacity))
+        };
+        let shape = crate::plan::Shape { batch: batch_for(pictures), ..tile };
 
         let passes = 1 + usize::from(restorer.sampler.method.is_deep());
         let kept = std::mem::take(&mut self.switch_to(unit).tiles)
@@ -174,7 +200,7 @@ impl Worker {
                 Some(loaded) => loaded,
                 None => {
                     let mut tiles = restorer.sampler.tile_plan(&restorer.prior, shape, pass == 1);
-                    (self.load(&mut tiles.plan, capacity)?, tiles)
+                    (self.load(&mut tiles.plan, capacity, batch_for(&pictures[..1]))?, tiles)
                 }
             });
         }

@@ -72,14 +72,34 @@ impl Kernel {
             if !is_picture_name(path) {
                 return Self::from_text(&text::read(path, MAX_TEXT_BYTES)?);
             }
-            let picture = Picture::open(path)?;
-            check_side(picture.width().max(picture.height()))?;
-            Self::new(
-                picture.width(),
-                &picture.brightness().into_iter().map(f64::from).collect::<Vec<_>>(),
-            )
+            Self::from_picture(&Picture::open(path)?)
         };
         read().map_err(|error| error.in_file(path))
+    }
+
+    /// From the bytes of either kind of file, or of a formula.
+    #[cfg(feature = "serve")]
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
+        if crate::picture::Format::from_content(bytes).is_some() {
+            let check = |width, height| check_side(width).and(check_side(height));
+            return Self::from_picture(&Picture::decode_checked(bytes, &check)?);
+        }
+        let bytes = text::read_bytes(bytes, Path::new("kernel"), MAX_TEXT_BYTES)
+            .map_err(|error| Error::options(error.cause(), "check that it is the right file"))?;
+        match String::from_utf8_lossy(&bytes).trim() {
+            formula if formula.starts_with("gaussian:") || formula.starts_with("box:") => {
+                formula.parse()
+            }
+            rows => Self::from_text(rows),
+        }
+    }
+
+    fn from_picture(picture: &Picture) -> Result<Self> {
+        check_side(picture.width().max(picture.height()))?;
+        Self::new(
+            picture.width(),
+            &picture.brightness().into_iter().map(f64::from).collect::<Vec<_>>(),
+        )
     }
 
     /// Numbers are separated by white space, commas or semicolons, and `#` starts a comment.

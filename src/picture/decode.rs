@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{Cursor, Read};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
 use image::codecs::bmp::BmpDecoder;
@@ -14,6 +15,10 @@ use image::{AnimationDecoder, DynamicImage, ImageDecoder, Limits};
 
 use super::{Format, Picture, check_size, colour, jpeg, tiff};
 use crate::error::{Error, Result};
+
+/// Hears a header's width and height once, before any pixel is decoded. It must refuse at least what
+/// [`check_size`] does.
+pub type SizeCheck<'a> = &'a dyn Fn(usize, usize) -> Result<()>;
 
 /// What a decoder found, before it is turned upright.
 pub struct Decoded {
@@ -31,7 +36,7 @@ impl Picture {
 
     /// The same, from a file's bytes.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        Self::decode_to_enlarge(bytes, 1)
+        Self::decode_checked(bytes, &|width, height| check_size(width, height, 1))
     }
 
     /// Refuses, from its header, a picture whose result would be too large.
@@ -42,10 +47,11 @@ impl Picture {
             Format::sniff(&mut file, &mut bytes)?.map_or(Ok(0), |_| file.read_to_end(&mut bytes))
         };
         read().map_err(|error| Error::io("read", path, &error))?;
-        Self::decode_to_enlarge(&bytes, scale).map_err(|error| error.in_file(path))
+        Self::decode_checked(&bytes, &|width, height| check_size(width, height, scale))
+            .map_err(|error| error.in_file(path))
     }
 
-    pub(crate) fn decode_to_enlarge(bytes: &[u8], scale: usize) -> Result<Self> {
+    pub(crate) fn decode_checked(bytes: &[u8], check: SizeCheck) -> Result<Self> {
         let format = Format::from_content(bytes).ok_or_else(|| {
             Error::picture(
                 "it is damaged, or not a PNG, JPEG, WebP, TIFF, BMP or GIF file",
@@ -53,7 +59,7 @@ impl Picture {
             )
         })?;
         // A decoder's bug on one file must not end a run over thousands.
-        let decoded = std::panic::catch_unwind(|| decode(format, bytes, scale));
+        let decoded = catch_unwind(AssertUnwindSafe(|| decode(format, bytes, check)));
         let Decoded { mut image, orientation, icc_profile } =
             decoded.unwrap_or_else(|_| Err(damaged("its decoder gave up")))?;
         image.apply_orientation(orientation);
@@ -85,27 +91,27 @@ pub fn several_frames(what: &str) -> Error {
     )
 }
 
-fn decode(format: Format, bytes: &[u8], scale: usize) -> Result<Decoded> {
+fn decode(format: Format, bytes: &[u8], check: SizeCheck) -> Result<Decoded> {
     let reader = || Cursor::new(bytes);
     let still =
         |is_animated: bool| if is_animated { Err(several_frames("an animation")) } else { Ok(()) };
     match format {
-        Format::Jpeg => jpeg::decode(bytes, scale),
-        Format::Tiff => tiff::decode(bytes, scale),
-        Format::Bmp => read(BmpDecoder::new(reader()).map_err(damaged)?, scale),
+        Format::Jpeg => jpeg::decode(bytes, check),
+        Format::Tiff => tiff::decode(bytes, check),
+        Format::Bmp => read(BmpDecoder::new(reader()).map_err(damaged)?, check),
         Format::Png => {
             let decoder = PngDecoder::with_limits(reader(), Limits::default()).map_err(damaged)?;
             still(decoder.is_apng().map_err(damaged)?)?;
-            read(decoder, scale)
+            read(decoder, check)
         }
         Format::WebP => {
             let decoder = WebPDecoder::new(reader()).map_err(damaged)?;
             still(decoder.has_animation())?;
-            read(decoder, scale)
+            read(decoder, check)
         }
         Format::Gif => {
             let open = || GifDecoder::new(reader()).map_err(damaged);
-            let mut decoded = read(open()?, scale)?;
+            let mut decoded = read(open()?, check)?;
             let mut frames = open()?;
             frames.set_limits(Limits::default()).map_err(damaged)?;
             still(frames.into_frames().take(2).flatten().count() > 1)?;
@@ -118,9 +124,9 @@ fn decode(format: Format, bytes: &[u8], scale: usize) -> Result<Decoded> {
     }
 }
 
-pub fn read(mut decoder: impl ImageDecoder, scale: usize) -> Result<Decoded> {
+pub fn read(mut decoder: impl ImageDecoder, check: SizeCheck) -> Result<Decoded> {
     let (width, height) = decoder.dimensions();
-    check_size(width as usize, height as usize, scale)?;
+    check(width as usize, height as usize)?;
     let (orientation, icc_profile) =
         (decoder.orientation().map_err(damaged)?, decoder.icc_profile().map_err(damaged)?);
     Ok(Decoded {

@@ -6,18 +6,18 @@ use libjpeg_turbo_rs::common::quant_table::NATURAL_ORDER;
 use libjpeg_turbo_rs::common::types::{ColorSpace, DecodeLimits, PixelFormat};
 use libjpeg_turbo_rs::{Decoder, read_coefficients};
 
-use super::decode::{Decoded, damaged};
-use super::{Picture, check_size, colour};
+use super::decode::{Decoded, SizeCheck, damaged};
+use super::{Picture, colour};
 use crate::error::{Error, Result};
 
 pub const BLOCK: usize = 8;
 
-pub(super) fn decode(bytes: &[u8], scale: usize) -> Result<Decoded> {
+pub(super) fn decode(bytes: &[u8], check: SizeCheck) -> Result<Decoded> {
     let mut decoder = Decoder::new(bytes).map_err(damaged)?;
     let header = decoder.header();
     let (width, height, components) =
         (header.width.into(), header.height.into(), header.components.len());
-    check_size(width as usize, height as usize, scale)?;
+    check(width as usize, height as usize)?;
     if header.precision != 8 {
         let cause =
             format!("it is a {}-bit JPEG, a rare coding that cddb does not read", header.precision);

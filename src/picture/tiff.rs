@@ -9,8 +9,8 @@ use image::{DynamicImage, ImageBuffer, LumaA, Rgb, Rgba};
 use tiff::decoder::{Decoder, DecodingResult, Limits};
 use tiff::tags::Tag;
 
-use super::decode::{self, Decoded, damaged, several_frames};
-use super::{check_size, colour};
+use super::colour;
+use super::decode::{self, Decoded, SizeCheck, damaged, several_frames};
 use crate::error::Result;
 
 const BLACK_IS_ZERO: u16 = 1;
@@ -33,11 +33,11 @@ fn tag(tiff: &mut Tiff, tag: Tag) -> u16 {
         .unwrap_or(0)
 }
 
-pub fn decode(bytes: &[u8], scale: usize) -> Result<Decoded> {
+pub fn decode(bytes: &[u8], check: SizeCheck) -> Result<Decoded> {
     let as_grey = palette_as_grey(bytes);
     let mut tiff = open(as_grey.as_deref().unwrap_or(bytes))?;
     let (width, height) = tiff.dimensions().map_err(damaged)?;
-    check_size(width as usize, height as usize, scale)?;
+    check(width as usize, height as usize)?;
     refuse_pages(open(as_grey.as_deref().unwrap_or(bytes))?)?;
 
     let orientation =
@@ -70,9 +70,10 @@ pub fn decode(bytes: &[u8], scale: usize) -> Result<Decoded> {
             to_u16(straightened(samples(tiff)?, 4, true)),
         )
         .map(Into::into),
-        _ => {
-            Some(decode::read(TiffDecoder::new(Cursor::new(bytes)).map_err(damaged)?, scale)?.image)
-        }
+        _ => Some(
+            decode::read(TiffDecoder::new(Cursor::new(bytes)).map_err(damaged)?, &|_, _| Ok(()))?
+                .image,
+        ),
     };
     let image = match image.ok_or_else(|| damaged("its channels lie in separate planes"))? {
         image if is_wide => image,

@@ -41,6 +41,11 @@ impl DnCnn {
         (0..depth).map(layer).collect::<Result<_>>().map(Self)
     }
 
+    /// The channels of each hidden layer.
+    pub fn width(&self) -> usize {
+        self.0[0].filter.outputs()
+    }
+
     /// Appends the denoised `planes`. The network was trained in 0..1 with a circular border, so the
     /// picture is wrapped around by as far as the filters reach.
     pub fn denoise(&self, plan: &mut Plan, planes: Buffer) -> Buffer {
@@ -57,7 +62,7 @@ impl DnCnn {
         let noise = plan.planes(wrapped.shape);
 
         let singly = Shape { batch: shape.batch * shape.channels, channels: 1, ..wrapped.shape };
-        let (first, width) = (&self.0[0], self.0[0].filter.outputs());
+        let (first, width) = (&self.0[0], self.width());
         let identity =
             (0..2 * singly.batch * width).map(|at| f32::from((at / width).is_multiple_of(2)));
         let relu = Activate {

@@ -69,6 +69,12 @@ impl Network {
         })
     }
 
+    /// The channels of the first layer.
+    #[cfg(feature = "serve")]
+    pub fn width(&self) -> usize {
+        self.entry.filter.outputs()
+    }
+
     /// Each side of the input must be a multiple of this.
     pub fn size_multiple(&self) -> usize {
         self.size_multiple
@@ -137,7 +143,7 @@ impl Reader<'_> {
         let weight = &self.tensors[&format!("{layer}.weight")];
         let (outputs, used) = (weight.shape()[0], weight.shape()[1] * TAPS);
         let padded = used.next_multiple_of(CHANNEL_MULTIPLE);
-        let filter = weight.map(vec![outputs, padded], move |values| {
+        let filter = weight.rearranged(vec![outputs, padded], move |values| {
             let pad = |row: &[f32]| [row, &vec![0.0; padded - used]].concat();
             values.chunks(used).flat_map(pad).collect()
         });
@@ -150,7 +156,7 @@ impl Reader<'_> {
         let weight = &self.tensors[&format!("{layer}.weight")];
         let (planes, inputs) = (weight.shape()[0], weight.shape()[1]);
         let padded = (planes * TAPS).next_multiple_of(CHANNEL_MULTIPLE);
-        let filter = weight.map(vec![padded, inputs], move |values| {
+        let filter = weight.rearranged(vec![padded, inputs], move |values| {
             let mut rows = vec![0.0; padded * inputs];
             for (index, value) in values.into_iter().enumerate() {
                 let (plane, input, tap) =

@@ -70,3 +70,8 @@ def write_crop(path, width, height, left=20, top=20, source=SAMPLE):
     with Image.open(source) as image:
         image.crop((left, top, left + width, top + height)).save(path)
     return path
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from support import BINARY, CLEAN, FIXTURES, cddb, json_lines, psnr, write_crop
+from support import BINARY, CLEAN, FIXTURES, cddb, contents, json_lines, psnr, write_crop
 
 TWO_CARDS = {"CDDB_SIM_CARDS": "rtx3090,rtx3090"}
 
@@ -20,11 +20,6 @@ def fill(folder, count, side=5):
     for index in range(count):
         write_crop(folder / f"{index:03}.png", side, side, left=2 * index, top=index, source=CLEAN)
     return folder
-
-
-def contents(folder):
-    files = (path for path in folder.rglob("*") if path.is_file())
-    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 def test_a_folder_is_mirrored_without_collisions_or_loops(tmp_path):

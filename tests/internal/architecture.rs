@@ -4,7 +4,8 @@ use proptest::prelude::*;
 
 use super::known::{Answer, fixture};
 use crate::checkpoint::{Tensor, Tensors};
-use crate::unet::{Architecture, formula};
+use crate::plan::{Plan, Shape, Step};
+use crate::unet::{Architecture, Network, formula};
 
 fn architecture_of(case: &str) -> Architecture {
     Answer::open(&fixture(&format!("unet/{case}.safetensors"))).field("network")
@@ -70,4 +71,18 @@ fn other_networks_are_named_for_what_they_are() {
     assert!(with("out.0.bias", &[5]).contains("out.0.bias has shape [5] in place of [32]"));
     assert!(with("input_blocks.0.0.weight", &[]).contains("impossible shape"));
     assert!(message(&|tensors| tensors.clear()).contains("not an ADM U-Net"));
+}
+
+/// A backend keeps what it packs under these ids, so fresh ones would make a server grow for ever.
+#[test]
+fn a_network_made_again_has_the_same_filters() {
+    let architecture = architecture_of("tiny");
+    let tensors = formula::tensors(&architecture, 1);
+    let ids = |time| {
+        let mut plan = Plan::new(vec![Step::default()]);
+        let x = plan.kept_planes(Shape::rgb(1, 16, 16));
+        Network::new(&architecture, &tensors, &[time]).unwrap().forward(&mut plan, x.into());
+        plan.convolutions().map(|conv| conv.filter.id()).collect::<Vec<_>>()
+    };
+    assert_eq!(ids(1.0), ids(2.0));
 }

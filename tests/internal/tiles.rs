@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::known::{On, relative_error};
-use crate::engine::{Batching, Restorer, Worker};
+use crate::engine::{Batching, KernelsFor, Restorer, Worker};
 use crate::unet::{Architecture, formula};
 use crate::{Kernel, Method, Model, Options, Picture, Task};
 
@@ -34,7 +34,7 @@ fn one_step(planes: &[f32], (height, width): (usize, usize), method: Method, on:
         Picture::from_rgb8(1, 1, &[0, 1, 2]).unwrap().changed(width, height, planes.to_vec());
     let measurement = restorer.prepare(picture).unwrap();
     let mut worker =
-        Worker::new(restorer, on.open().into(), Batching { size: Some(4), steady: true });
+        Worker::new(restorer, on.open().into(), Batching::new(Some(4), KernelsFor::FullBatch));
     worker.restore(&[&measurement], &mut |_| Ok(())).unwrap().remove(0)
 }
 

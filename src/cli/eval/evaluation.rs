@@ -12,7 +12,7 @@ use super::{Arguments, folder_name, step_size_of};
 use crate::batch::{self, Job, Pipeline, Selection};
 use crate::cli::report::{Report, emit, say};
 use crate::cli::{files, restore};
-use crate::engine::{Batching, Degrader, Opened, Restorer};
+use crate::engine::{Batching, Degrader, KernelsFor, Opened, Restorer};
 use crate::eval::{self, Row, Scores};
 use crate::metrics::Lpips;
 use crate::picture::Format;
@@ -165,7 +165,7 @@ impl Evaluation<'_> {
         let pipeline = Pipeline {
             restorer,
             backends: &opened.backends,
-            batching: Batching { size: *batch_size, steady: true },
+            batching: Batching::new(*batch_size, KernelsFor::FullBatch),
             open: &|job| self.measure(job),
             quality: None,
             measures_residuals: false,

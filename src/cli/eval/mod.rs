@@ -12,7 +12,7 @@ use evaluation::Evaluation;
 
 use super::arguments::{Sampling, one_of};
 use super::files::{self, stop_cleanly_on_interrupt};
-use super::report::say;
+use super::report::{say, warn};
 use crate::engine::{Degrader, Restorer};
 use crate::eval::Protocol;
 use crate::metrics::Lpips;
@@ -89,7 +89,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
 
     stop_cleanly_on_interrupt();
     let listed = evaluation.prepare()?;
-    let opened = arguments.sampling.device.open(
+    let opened = arguments.sampling.hardware.device.open(
         &runs[0].1.host,
         evaluation.base.precision,
         evaluation.clean.len(),
@@ -127,7 +127,7 @@ impl Arguments {
                 || Model::starter_for(task, method),
                 |index| Ok(models[index].clone()),
             )?;
-            super::arguments::warn_of_mismatch(&model, Some(task), method);
+            model.warnings(Some(task), method).for_each(warn);
             for nfe in or_default(&self.nfe) {
                 for &step_size in &self.step_size {
                     let options = Options {

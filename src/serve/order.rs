@@ -1,0 +1,118 @@
+//! One request's pictures, from their bytes to their results.
+
+use std::cell::Cell;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::Service;
+use super::admission::{Limits, Load, Ticket};
+use super::choices::Choices;
+use super::failure::{Answer, Failure};
+use crate::engine::Restorer;
+use crate::operator::Measurement;
+use crate::picture::check_size;
+use crate::{Error, Picture};
+
+/// Host memory for one pixel of a result, from decoding to the answer.
+const BYTES_PER_PIXEL: usize = 64;
+
+/// A picture or a mask as a request holds it.
+pub enum Source<'a> {
+    File(&'a [u8]),
+    Rgb { width: usize, height: usize, samples: &'a [u8] },
+}
+
+/// Its methods compute, so they belong on a blocking thread.
+pub struct Order {
+    pub restorer: Arc<Restorer>,
+    pub measurements: Vec<Measurement>,
+    pub ticket: Arc<Ticket>,
+    /// What the command line would say of these options.
+    pub warning: Option<String>,
+    limits: Limits,
+    pixels: Cell<usize>,
+}
+
+impl Order {
+    /// Checks the options.
+    pub fn new(service: &Service, choices: &Choices, ticket: Arc<Ticket>) -> Answer<Self> {
+        let limits = service.limits;
+        let check_nfe = |nfe: usize| {
+            let cause = format!("{nfe} steps are more than this server's {}", limits.nfe);
+            if nfe > limits.nfe {
+                Err(Failure::bad_request(cause, "give a smaller nfe"))
+            } else {
+                Ok(())
+            }
+        };
+        // Once before any table is built, and once for a default.
+        choices.options.nfe.map_or(Ok(()), check_nfe)?;
+        let served = service.catalogue.choose(choices)?;
+        let restorer = served.restorer(&choices.options)?;
+        check_nfe(restorer.sampler.nfe)?;
+        let warnings = served.model.warnings(choices.options.task, choices.options.method);
+        let warning = warnings.reduce(|first, second| format!("{first}; {second}"));
+        Ok(Self { restorer, measurements: Vec::new(), ticket, warning, limits, pixels: 0.into() })
+    }
+
+    /// A picture takes its place in the queue by its header, before it is decoded.
+    pub fn add(&mut self, picture: Source, mask: Option<Source>) -> Answer<()> {
+        let mut picture = decode(picture, "picture", |width, height| self.admit(width, height))?;
+        if let Some(mask) = mask {
+            let (own_width, own_height) = (picture.width(), picture.height());
+            let no_larger = |width: usize, height: usize| {
+                let cause = format!(
+                    "the mask is {width}x{height}, but the picture is {own_width}x{own_height}"
+                );
+                let fits = width.saturating_mul(height) <= own_width * own_height;
+                fits.then_some(())
+                    .ok_or_else(|| Failure::bad_request(cause, "give a mask of the picture's size"))
+            };
+            picture = picture.with_mask(&decode(mask, "mask", no_larger)?)?;
+        }
+        self.measurements.push(
+            self.restorer.prepare(picture).map_err(|error| error.in_file(Path::new("picture")))?,
+        );
+        Ok(())
+    }
+
+    fn admit(&self, width: usize, height: usize) -> Answer<()> {
+        let scale = self.restorer.degradation.task.scale();
+        let pixels = width.saturating_mul(height).saturating_mul(scale * scale);
+        self.pixels.set(self.pixels.get().saturating_add(pixels));
+        if self.pixels.get() > self.limits.pixels {
+            let cause = format!(
+                "with a picture of {width}x{height}, the results would pass this server's {} pixels",
+                self.limits.pixels
+            );
+            return Err(Failure::too_large(cause, "send less, or use cddb restore"));
+        }
+        self.ticket.add(Load { pictures: 1, bytes: pixels * BYTES_PER_PIXEL })
+    }
+}
+
+fn decode(
+    source: Source,
+    name: &str,
+    check: impl Fn(usize, usize) -> Answer<()>,
+) -> Answer<Picture> {
+    let decoded = match source {
+        Source::Rgb { width, height, samples } => {
+            check(width, height)?;
+            Picture::from_rgb8(width, height, samples)
+        }
+        Source::File(bytes) => {
+            // The decoders pass on only the library's errors, which have no status.
+            let refusal = Cell::new(None);
+            let decoded = Picture::decode_checked(bytes, &|width, height| {
+                check(width, height).map_err(|failure| {
+                    refusal.set(Some(failure));
+                    Error::picture("it is refused", "see the request's failure")
+                })?;
+                check_size(width, height, 1)
+            });
+            refusal.take().map_or(Ok(decoded), Err)?
+        }
+    };
+    Ok(decoded.map_err(|error| error.in_file(Path::new(name)))?)
+}
