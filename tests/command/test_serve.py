@@ -181,6 +181,7 @@ def test_every_route_but_health_needs_the_token(tmp_path, source):
     models = ["/v2/models/jpeg", "/v2/models/jpeg/versions/1"]
     routes = [("GET", path) for path in ["/v2", "/metrics", *models, "/v2/models/no", "/no"]]
     routes += [("POST", "/v1/restore"), ("PUT", "/v2"), *(("POST", f"{m}/infer") for m in models)]
+    routes += [("POST", "/v2/repository/index"), *(("GET", f"{m}/config") for m in models)]
     with Server(*options, env=env) as server:
         for method, path in routes:
             for wrong in [

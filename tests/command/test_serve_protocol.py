@@ -61,7 +61,10 @@ def test_health_and_metadata(client):
     assert client.is_server_live() and client.is_server_ready()
     assert client.is_model_ready("jpeg") and client.is_model_ready("jpeg", "1")
     assert not client.is_model_ready("other") and not client.is_model_ready("jpeg", "2")
-    assert client.get_server_metadata()["extensions"] == ["binary_tensor_data"]
+    assert "binary_tensor_data" in client.get_server_metadata()["extensions"]
+    assert {"name": "jpeg", "version": "1", "state": "READY"} in client.get_model_repository_index()
+    files = {"name": "picture", "data_type": "TYPE_STRING", "dims": [-1]}
+    assert client.get_model_config("jpeg")["input"] == [files]
     picture = {"name": "picture", "datatype": "UINT8", "shape": [-1, -1, -1, 3]}
     assert client.get_model_metadata("inpaint") == {
         "name": "inpaint",

@@ -34,11 +34,13 @@ fn router(service: Arc<Service>) -> Router {
     let mut guarded = Router::new()
         .route("/v1/restore", post(restore::restore))
         .route("/v2", get(status::server_metadata))
+        .route("/v2/repository/index", post(status::model_index))
         .route("/metrics", get(status::metrics));
     for model in ["/v2/models/{model}", "/v2/models/{model}/versions/{version}"] {
         health = health.route(&format!("{model}/ready"), get(status::model_ready));
         guarded = guarded
             .route(model, get(status::model_metadata))
+            .route(&format!("{model}/config"), get(status::model_configuration))
             .route(&format!("{model}/infer"), post(inference::infer));
     }
     let wrong_method = async |method: Method| {
@@ -111,7 +113,7 @@ impl Drop for Entry {
             .requests
             .get_or_create(&[("route", route.clone()), ("status", status.to_string())])
             .inc();
-        if is_ok && method != Method::POST {
+        if is_ok && !(route.ends_with("/restore") || route.ends_with("/infer")) {
             // Probes and scrapes would drown the rest.
             return;
         }

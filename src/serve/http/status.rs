@@ -9,10 +9,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Shared;
-use crate::Task;
 use crate::serve::Service;
 use crate::serve::catalogue::Served;
 use crate::serve::failure::{Answer, Failure};
+use crate::{Model, Task};
 
 /// Every model has this one version.
 pub const VERSION: &str = "1";
@@ -67,27 +67,59 @@ pub async fn model_ready(State(service): Shared, path: InPath) -> Answer<Json<Va
 
 pub async fn server_metadata() -> Json<Value> {
     Json(
-        json!({"name": "cddb", "version": env!("CARGO_PKG_VERSION"), "extensions": ["binary_tensor_data"]}),
+        json!({"name": "cddb", "version": env!("CARGO_PKG_VERSION"), "extensions": ["binary_tensor_data", "model_configuration"]}),
     )
 }
 
-/// The tensors that the model's own task needs.
+/// A name, a datatype and a shape.
+type Declared = (&'static str, &'static str, &'static [i32]);
+
+/// The inputs that the model's own task needs, and the output.
+fn signature(model: &Model) -> (Vec<Declared>, Declared) {
+    let (datatype, shape): (_, &[i32]) = match model.task() {
+        // Its tables and coefficients are in the file.
+        Some(Task::Jpeg) => ("BYTES", &[-1]),
+        _ => ("UINT8", &[-1, -1, -1, 3]),
+    };
+    let mut inputs = vec![("picture", datatype, shape)];
+    match model.task() {
+        Some(Task::Deblur) => inputs.push(("kernel", "FP32", &[-1, -1])),
+        Some(task) if task.takes_mask() => inputs.push(("mask", "UINT8", &[-1, -1, -1])),
+        _ => {}
+    }
+    (inputs, ("restored", datatype, shape))
+}
+
 pub async fn model_metadata(State(service): Shared, path: InPath) -> Answer<Json<Value>> {
     let Served { name, model, .. } = model_in(&service, path)?;
-    let tensor = |name: &str, datatype: &str, shape: &[i32]| json!({"name": name, "datatype": datatype, "shape": shape});
-    let pictures = |name| match model.task() {
-        // Its tables and coefficients are in the file.
-        Some(Task::Jpeg) => tensor(name, "BYTES", &[-1]),
-        _ => tensor(name, "UINT8", &[-1, -1, -1, 3]),
-    };
-    let mut inputs = vec![pictures("picture")];
-    inputs.extend(
-        model.task().is_some_and(Task::takes_mask).then(|| tensor("mask", "UINT8", &[-1; 3])),
-    );
-    inputs.extend((model.task() == Some(Task::Deblur)).then(|| tensor("kernel", "FP32", &[-1; 2])));
+    let tensor = |(name, datatype, shape): Declared| json!({"name": name, "datatype": datatype, "shape": shape});
+    let (inputs, output) = signature(model);
+    let inputs: Vec<_> = inputs.into_iter().map(tensor).collect();
     Ok(Json(
-        json!({"name": name, "versions": [VERSION], "platform": "cddb", "inputs": inputs, "outputs": [pictures("restored")]}),
+        json!({"name": name, "versions": [VERSION], "platform": "cddb", "inputs": inputs, "outputs": [tensor(output)]}),
     ))
+}
+
+/// The same in Triton's own form, which many of its clients ask for first.
+pub async fn model_configuration(State(service): Shared, path: InPath) -> Answer<Json<Value>> {
+    let Served { name, model, .. } = model_in(&service, path)?;
+    let tensor = |(name, datatype, shape): Declared| {
+        let datatype = if datatype == "BYTES" { "STRING" } else { datatype };
+        json!({"name": name, "data_type": format!("TYPE_{datatype}"), "dims": shape})
+    };
+    let (inputs, output) = signature(model);
+    let inputs: Vec<_> = inputs.into_iter().map(tensor).collect();
+    // With a largest batch of 0, the dimensions are whole shapes.
+    Ok(Json(
+        json!({"name": name, "platform": "cddb", "max_batch_size": 0, "input": inputs, "output": [tensor(output)]}),
+    ))
+}
+
+/// Triton's list of models.
+pub async fn model_index(State(service): Shared) -> Json<Value> {
+    let state = if service.scheduler.lost_devices().is_empty() { "READY" } else { "UNAVAILABLE" };
+    let entry = |name| json!({"name": name, "version": VERSION, "state": state});
+    Json(service.catalogue.names().into_iter().map(entry).collect())
 }
 
 pub async fn metrics(State(service): Shared) -> impl IntoResponse {
