@@ -16,6 +16,8 @@ use crate::error::{Error, Result};
 const FORMAT_VERSION: u32 = 1;
 const METADATA_KEY: &str = "cddb";
 const MAX_HEADER_BYTES: u64 = 16 << 20;
+/// A tensor is read and checked in pieces that stay in cache.
+const PIECE_BYTES: usize = 96 << 10;
 const ELEMENTS: [(Element, Dtype); 3] =
     [(Element::F32, Dtype::F32), (Element::F16, Dtype::F16), (Element::Bf16, Dtype::BF16)];
 
@@ -54,7 +56,14 @@ pub fn read_safetensors(source: &Source) -> Result<(HashMap<String, String>, Ten
         let (begin, end) = info.data_offsets;
         let bytes = data_start + begin as u64..data_start + end as u64;
         let (source, label) = (source.clone(), name.clone());
-        let load = move || element.decode(&source.read(bytes.clone())?, &label, &source);
+        let load = move || {
+            let mut values = Vec::with_capacity((end - begin) / element.bytes());
+            for start in bytes.clone().step_by(PIECE_BYTES) {
+                let piece = source.read(start..bytes.end.min(start + PIECE_BYTES as u64))?;
+                values.extend(element.decode(&piece, &label, &source)?);
+            }
+            Ok(values)
+        };
         Ok((name, Tensor::lazy(info.shape.clone(), load).stored_as(element)))
     };
     let tensors = header.tensors().into_iter().map(tensor).collect::<Result<_>>()?;

@@ -69,7 +69,7 @@ impl Cpu {
         let program = CpuProgram {
             isa: self.isa,
             threads: self.threads.clone(),
-            filters: self.filters.get(wanted, |filter| PackedFilter::new(&filter))?,
+            filters: self.filters.get(wanted, |filter| PackedFilter::new(self.isa, &filter))?,
             arena: Arena::new(plan)?,
             scratch: ScratchPool::default(),
             plan: plan.clone(),

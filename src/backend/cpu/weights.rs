@@ -1,8 +1,8 @@
 //! Filters in the order that the matrix product reads them.
 
-use super::gemm::{PANEL, PanelRow};
+use super::gemm::{PANEL, PANEL_VECTORS, PanelRow};
 use super::memory::Pages;
-use super::simd::{Isa, LANES, Simd, vectorized};
+use super::simd::{Isa, LANES, Simd, Vector, vectorized};
 use crate::error::Result;
 use crate::plan::Filter;
 
@@ -23,22 +23,14 @@ pub struct PackedFilter {
 }
 
 impl PackedFilter {
-    pub fn new(filter: &Filter) -> Result<Self> {
+    pub fn new(isa: Isa, filter: &Filter) -> Result<Self> {
         let (panels, rows_per_panel) = (filter.outputs() / PANEL, filter.inputs() * filter.taps());
         let values = filter.values()?;
         let mut pages = Pages::new(size_of_val(&values[..]))?;
         let packed =
-            pages.first_mut::<[f32; PANEL]>(panels * rows_per_panel).chunks_mut(rows_per_panel);
+            pages.first_mut::<PanelRow>(panels * rows_per_panel).chunks_mut(rows_per_panel);
         for (rows, panel) in packed.zip(values.chunks(PANEL * rows_per_panel)) {
-            // Sixteen rows at a time, so that each cache line of the source is read once.
-            for (block, first) in rows.chunks_mut(LANES).zip((0..).step_by(LANES)) {
-                for (output, weights) in panel.chunks(rows_per_panel).enumerate() {
-                    block
-                        .iter_mut()
-                        .zip(&weights[first..])
-                        .for_each(|(row, &weight)| row[output] = weight);
-                }
-            }
+            vectorized!(isa, pack(rows, panel.as_chunks().0));
         }
         Ok(Self { pages, panels, rows_per_panel })
     }
@@ -57,6 +49,24 @@ impl PackedFilter {
     pub fn panel(&self, index: usize) -> &[PanelRow] {
         let all = self.pages.first(self.panels * self.rows_per_panel);
         all.chunks(self.rows_per_panel).nth(index).unwrap_or_default()
+    }
+}
+
+/// Transposes the weights of a panel's 32 outputs, which come one output after another.
+#[inline(always)]
+fn pack<S: Simd>(rows: &mut [PanelRow], weights: &[[f32; LANES]]) {
+    let blocks = rows.as_chunks_mut::<LANES>().0;
+    let pitch = blocks.len();
+    for (index, block) in blocks.iter_mut().enumerate() {
+        for half in 0..PANEL_VECTORS {
+            let mut outputs = [S::zero(); LANES];
+            for (output, row) in outputs.iter_mut().enumerate() {
+                *row = S::load(&Vector(weights[(half * LANES + output) * pitch + index]));
+            }
+            for (row, turned) in block.iter_mut().zip(S::transpose(outputs)) {
+                row[half] = turned.to_vector();
+            }
+        }
     }
 }
 
