@@ -9,6 +9,7 @@ import contextlib
 import ctypes
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -77,6 +78,8 @@ def restore_chunk(command: list[str], folder: Path, report: Path) -> tuple[int, 
 
     Every attempt appends to `report`, so the pictures of one that is killed stay in it.
     """
+    if not shutil.which(command[0]):
+        return EXIT_USAGE, f"error: a node has no {command[0]}; install it there, or give --cddb"
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
     with report.open("ab") as lines:
         run = subprocess.run(
@@ -104,7 +107,8 @@ def run_chunks(options: argparse.Namespace, resources: dict[str, float], reports
     chunks = options.chunks or CHUNKS_PER_WORKER * max(
         1, gpus if on_cards else cpus // options.cpus
     )
-    command = [options.cddb, "restore", str(options.input.absolute()), "--json", *options.restore]
+    cddb = os.path.abspath(options.cddb) if os.sep in options.cddb else options.cddb
+    command = [cddb, "restore", str(options.input.absolute()), "--json", *options.restore]
     command += ["--output", str(options.output.absolute()), "--threads", str(options.cpus)]
     command += ["--device", "cuda" if on_cards else "cpu"]
     task = ray.remote(restore_chunk).options(

@@ -27,7 +27,9 @@ use crate::serve::{Service, log};
 const MAX_CONNECTIONS: usize = 900;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 /// After the signal, how long a connection may take to start one last request.
-const LAST_CALL: Duration = Duration::from_millis(250);
+const LAST_CALL: Duration = Duration::from_secs(1);
+/// Accepting fails when files run out, which trying again at once would not mend.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const LINGER: Duration = Duration::from_secs(1);
 const EXIT_INTERRUPTED: i32 = 130;
 
@@ -89,16 +91,16 @@ async fn accept(listener: TcpListener, terms: Terms) -> io::Result<()> {
     let (mut connections, mut stopping) = (JoinSet::new(), terms.stopping.clone());
     while !*stopping.borrow_and_update() {
         tokio::select! {
-            _ = stopping.changed() => {}
-            Some(_) = connections.join_next() => {}
-            accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, peer)) => _ = connections.spawn(terms.clone().converse(stream, peer)),
-                Err(error) => {
-                    log::error("accept_failed", json!({"error": error.to_string()}));
-                    sleep(LAST_CALL).await;
+                    _ = stopping.changed() => {}
+                    Some(_) = connections.join_next() => {}
+                    accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
+                        Ok((stream, peer)) => _ = connections.spawn(terms.clone().converse(stream, peer)),
+                        Err(error) => {
+                            log::error("accept_failed", json!({"error": error.to_string()}));
+        sleep(ACCEPT_PAUSE).await;
+                        }
+                    },
                 }
-            },
-        }
     }
     // Those in the backlog look accepted to their clients, so they are served too.
     let listener = listener.into_std()?;
