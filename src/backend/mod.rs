@@ -30,6 +30,10 @@ pub trait Backend: Send + Sync {
     /// A batch of this many pixels keeps the device busy; more would only cost memory.
     fn ample_pixels(&self) -> usize;
 
+    /// The same device and weights, for programs that must not wait for this one's.
+    #[cfg(feature = "serve")]
+    fn independent(self: Arc<Self>) -> Result<Arc<dyn Backend>>;
+
     /// Whether [`Program::run`] only queues its work.
     fn is_asynchronous(&self) -> bool;
 }

@@ -62,7 +62,7 @@ impl Server<'_> {
 
         let (metrics, batching) =
             (Metrics::new(), Batching::new(options.batch_size, KernelsFor::OnePicture));
-        let scheduler = Scheduler::new(backends, batching, batch_wait, metrics.clone());
+        let scheduler = Scheduler::new(backends, batching, batch_wait, metrics.clone())?;
         let admission = Arc::new(Admission::new(limits));
         let service =
             Arc::new(Service { access, limits, admission, catalogue, scheduler, metrics });

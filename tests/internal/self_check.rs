@@ -41,6 +41,11 @@ impl Backend for Faulty {
         self.0.ample_pixels()
     }
 
+    #[cfg(feature = "serve")]
+    fn independent(self: std::sync::Arc<Self>) -> Result<std::sync::Arc<dyn Backend>> {
+        Ok(self)
+    }
+
     fn is_asynchronous(&self) -> bool {
         self.0.is_asynchronous()
     }

@@ -96,6 +96,13 @@ impl Backend for Cpu {
         self.threads.current_num_threads().div_ceil(4) * 256 * 256
     }
 
+    /// In a shared pool, a thread that waits inside a short step would take up a long one.
+    #[cfg(feature = "serve")]
+    fn independent(self: Arc<Self>) -> Result<Arc<dyn Backend>> {
+        let fresh = Self::with_isa(self.isa, Some(self.threads.current_num_threads()))?;
+        Ok(Arc::new(Self { filters: self.filters.clone(), ..fresh }))
+    }
+
     fn is_asynchronous(&self) -> bool {
         false
     }

@@ -152,6 +152,12 @@ impl Backend for Cuda {
         16 * 256 * 256
     }
 
+    /// Every program has a stream of its own already.
+    #[cfg(feature = "serve")]
+    fn independent(self: Arc<Self>) -> Result<Arc<dyn Backend>> {
+        Ok(self)
+    }
+
     fn is_asynchronous(&self) -> bool {
         true
     }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use prometheus_client::metrics::gauge::Gauge;
 use serde_json::json;
 
-use super::job::{Job, Key};
+use super::job::{Job, Key, LANES};
 use crate::backend::Backend;
 use crate::batch::queue::Batchable;
 use crate::engine::{Batching, Progress, Worker};
@@ -26,6 +26,7 @@ pub struct Device {
     /// `cpu` or `cuda:N`.
     pub name: String,
     backend: Arc<dyn Backend>,
+    by_lane: Vec<Arc<dyn Backend>>,
     batching: Batching,
     /// With the weights loaded, and no program.
     room: Option<usize>,
@@ -37,12 +38,13 @@ pub struct Device {
 }
 
 impl Device {
-    pub fn new(backend: Arc<dyn Backend>, batching: Batching, metrics: &Metrics) -> Self {
+    pub fn new(backend: Arc<dyn Backend>, batching: Batching, metrics: &Metrics) -> Result<Self> {
         let name = backend.description().split(' ').next().unwrap_or_default().to_lowercase();
         let labels = [("device", name.clone())];
         let device = Self {
             name,
             room: backend.free_bytes(),
+            by_lane: (0..LANES).map(|_| backend.clone().independent()).collect::<Result<_>>()?,
             backend,
             batching,
             idle: Mutex::default(),
@@ -52,7 +54,7 @@ impl Device {
         };
         device.up_gauge.set(1);
         device.poll();
-        device
+        Ok(device)
     }
 
     pub fn is_asynchronous(&self) -> bool {
@@ -116,7 +118,7 @@ impl Device {
     }
 
     fn fresh_worker(&self, job: &Job) -> Worker {
-        Worker::new(job.restorer.clone(), self.backend.clone(), self.batching)
+        Worker::new(job.restorer.clone(), self.by_lane[job.lane()].clone(), self.batching)
     }
 
     fn keeps_too_many(&self) -> bool {

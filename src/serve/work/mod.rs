@@ -1,7 +1,7 @@
 //! Batching the pictures of many requests onto the devices.
 //!
 //! Pictures queue in lanes by the work that they take, and every device serves all lanes at once:
-//! on a card by streams, and on the CPU by turns. So a picture waits only behind others of its own
+//! on a card by streams, and on the CPU by thread pools. So a picture waits only behind others of its own
 //! order of magnitude, and a huge one is slowed by small ones but never starved.
 
 mod device;
@@ -25,7 +25,7 @@ use super::order::Order;
 use crate::backend::Backend;
 use crate::batch::queue::{Batchable, Queue};
 use crate::engine::Batching;
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, Result};
 
 /// How often the devices are asked for their free memory, which also shows an idle card's loss.
 const POLL_PERIOD: Duration = Duration::from_secs(1);
@@ -44,15 +44,11 @@ impl Scheduler {
         batching: Batching,
         batch_wait: Duration,
         metrics: Metrics,
-    ) -> Self {
-        let devices =
-            backends.into_iter().map(|backend| Device::new(backend, batching, &metrics)).collect();
-        Self {
-            lanes: std::array::from_fn(|_| Queue::new(usize::MAX)),
-            devices,
-            batch_wait,
-            metrics,
-        }
+    ) -> Result<Self> {
+        let device = |backend| Device::new(backend, batching, &metrics);
+        let devices = backends.into_iter().map(device).collect::<Result<_>>()?;
+        let lanes = std::array::from_fn(|_| Queue::new(usize::MAX));
+        Ok(Self { lanes, devices, batch_wait, metrics })
     }
 
     /// Has the devices take work for as long as `serve` runs.

@@ -2,7 +2,7 @@
 //! transformed tile, so 64 do the work of 324, or 36 that of 144.
 //!
 //! Of the two transformed operands, tiles and filters, the smaller is made whole and shared between
-//! threads. The larger is made a piece at a time, and consumed while it is in cache.
+//! threads. The other is made a piece at a time, and consumed while it is in cache.
 
 mod lines;
 mod transforms;
