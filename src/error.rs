@@ -4,6 +4,9 @@ use std::fmt::{self, Display};
 use std::io;
 use std::path::{Path, PathBuf};
 
+/// The exit code of a process that a signal cut short.
+pub(crate) const EXIT_INTERRUPTED: i32 = 130;
+
 /// The result of anything in this crate that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 

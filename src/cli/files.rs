@@ -6,11 +6,9 @@ use serde_json::{Map, Value, json};
 
 use super::report::Report;
 use crate::batch::{self, Job, Selection, Shard};
-use crate::error::{Error, Result};
+use crate::error::{EXIT_INTERRUPTED, Error, Result};
 use crate::picture::Format;
 use crate::{Options, Task, atomic_file};
-
-const EXIT_INTERRUPTED: i32 = 130;
 
 #[derive(clap::Args)]
 pub struct Files {

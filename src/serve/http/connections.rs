@@ -21,6 +21,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_io_timeout::TimeoutStream;
 
+use crate::error::EXIT_INTERRUPTED;
 use crate::serve::{Service, log};
 
 /// Under the usual limit of 1024 open files. Further ones wait in the system's backlog.
@@ -31,7 +32,6 @@ const LAST_CALL: Duration = Duration::from_secs(1);
 /// Accepting fails when files run out, which trying again at once would not mend.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const LINGER: Duration = Duration::from_secs(1);
-const EXIT_INTERRUPTED: i32 = 130;
 
 /// Returns after a signal, once every connection has ended. `details` go into the first log line.
 pub fn serve(

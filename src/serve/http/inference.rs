@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use super::status::{InPath, VERSION, model_in};
 use super::tensors::{Input, Tensor, Values};
-use super::{Shared, blocking, body};
+use super::{Shared, blocking, body, free_slot};
 use crate::Kernel;
 use crate::picture::{COLOURS, Format};
 use crate::serve::Service;
@@ -26,7 +26,6 @@ use crate::serve::order::{Order, Source};
 use crate::serve::work::Restored;
 
 const JSON_LENGTH: HeaderName = HeaderName::from_static("inference-header-content-length");
-const INPUTS: [&str; 3] = ["picture", "mask", "kernel"];
 const OUTPUT: &str = "restored";
 const MAX_PARAMETER_BYTES: usize = 1 << 16;
 /// Triton's clients may send these hints, which a server is free to ignore.
@@ -164,7 +163,7 @@ fn parameters(model: &str, raw: Option<&RawValue>) -> Answer<(Choices, bool)> {
     Ok((Choices::parse(pairs)?, is_binary.map_err(malformed)?))
 }
 
-/// In the order of [`INPUTS`].
+/// The picture, the mask and the kernel.
 fn tensors<'a>(
     inputs: Vec<Input<'a>>,
     mut binary: &'a [u8],
@@ -173,17 +172,13 @@ fn tensors<'a>(
     let mut tensors = [None, None, None];
     for input in inputs {
         let tensor = input.read(&mut binary, most_files)?;
-        let free = INPUTS
-            .iter()
-            .position(|&name| name == tensor.name)
-            .filter(|&index| tensors[index].is_none());
-        let index = free.ok_or_else(|| {
+        let slot = free_slot(&mut tensors, &tensor.name).ok_or_else(|| {
             Failure::bad_request(
                 format!("the input `{}` is unknown or repeated", tensor.name),
                 "give picture, mask and kernel at most once each",
             )
         })?;
-        tensors[index] = Some(tensor);
+        *slot = Some(tensor);
     }
     if !binary.is_empty() {
         return Err(Failure::bad_request(

@@ -152,3 +152,9 @@ async fn blocking<T: Send + 'static>(
         .await
         .map_err(|_| Failure::internal("the request broke down"))?
 }
+
+/// The place for `name` among a request's picture, mask and kernel, unless it is unknown or taken.
+fn free_slot<'s, T>(slots: &'s mut [Option<T>; 3], name: &str) -> Option<&'s mut Option<T>> {
+    let index = ["picture", "mask", "kernel"].iter().position(|&known| known == name)?;
+    Some(&mut slots[index]).filter(|slot| slot.is_none())
+}

@@ -8,7 +8,7 @@ use axum::http::{HeaderMap, header};
 use axum::response::{IntoResponse, Response};
 use http_body_util::{BodyExt, Full};
 
-use super::{Shared, blocking, body};
+use super::{Shared, blocking, body, free_slot};
 use crate::Kernel;
 use crate::picture::Format;
 use crate::serve::choices::Choices;
@@ -16,7 +16,6 @@ use crate::serve::failure::{Answer, Failure};
 use crate::serve::order::{Order, Source};
 
 const WARNING: &str = "cddb-warning";
-const PARTS: [&str; 3] = ["picture", "mask", "kernel"];
 
 pub async fn restore(
     State(service): Shared,
@@ -59,7 +58,7 @@ pub async fn restore(
         .into_response())
 }
 
-/// The [`PARTS`] of a form. Any other body is the picture, whatever type it claims.
+/// A form's picture, mask and kernel. Any other body is the picture, whatever type it claims.
 async fn parts(headers: &HeaderMap, bytes: Bytes) -> Answer<[Option<Bytes>; 3]> {
     let claimed =
         headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
@@ -77,14 +76,12 @@ async fn parts(headers: &HeaderMap, bytes: Bytes) -> Answer<[Option<Bytes>; 3]> 
         (multer::Multipart::new(Full::new(bytes).into_data_stream(), boundary), [None, None, None]);
     while let Some(field) = form.next_field().await.map_err(damaged)? {
         let name = field.name().unwrap_or_default();
-        let free =
-            PARTS.iter().position(|&part| part == name).filter(|&index| parts[index].is_none());
-        let index = free.ok_or_else(|| {
+        let slot = free_slot(&mut parts, name).ok_or_else(|| {
             let remedy =
                 "send picture, mask and kernel at most once each, and options in the query";
             Failure::bad_request(format!("the part `{name}` is unknown or repeated"), remedy)
         })?;
-        parts[index] = Some(field.bytes().await.map_err(damaged)?);
+        *slot = Some(field.bytes().await.map_err(damaged)?);
     }
     Ok(parts)
 }
