@@ -20,6 +20,8 @@ pub use access::Access;
 use admission::Admission;
 pub use admission::Limits;
 use catalogue::Catalogue;
+#[cfg(fuzzing)]
+pub use http::fuzz;
 use metrics::Metrics;
 use serde_json::json;
 use work::Scheduler;

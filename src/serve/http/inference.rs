@@ -53,7 +53,7 @@ struct OutputParameters {
 }
 
 /// How the client wants its answer.
-struct Reply {
+pub struct Reply {
     model: String,
     id: String,
     warning: Option<String>,
@@ -96,7 +96,8 @@ fn malformed(error: serde_json::Error) -> Failure {
     )
 }
 
-fn read(
+/// Checks a body in full, and decodes its pictures.
+pub fn read(
     service: &Service,
     model: String,
     (json, binary): (&[u8], &[u8]),

@@ -2,6 +2,9 @@
 
 mod body;
 mod connections;
+#[cfg(fuzzing)]
+#[path = "../../../tests/fuzz/entries/request.rs"]
+pub mod fuzz;
 mod inference;
 mod restore;
 mod status;

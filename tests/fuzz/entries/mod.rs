@@ -4,6 +4,7 @@ use std::path::Path;
 
 pub use crate::checkpoint::fuzz::{model, pickle};
 pub use crate::picture::fuzz::picture;
+pub use crate::serve::fuzz::request;
 
 /// Kernels, lists of files, and the values of options.
 pub fn text(bytes: &[u8]) {
