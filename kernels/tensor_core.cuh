@@ -6,10 +6,10 @@
 
 // Fragments of mma.m16n8k16. With g = lane / 4 and q = lane % 4, a lane holds:
 //
-//   FragmentA   (row, k)      [0]: (g, 2q..)  [1]: (g+8, 2q..)  [2]: (g, 2q+8..)  [3]: (g+8,
-//   2q+8..) FragmentsB  (k, column)   [0]: (2q.., g)  [1]: (2q+8.., g), then the same for
-//   columns 8..15 Accumulator (row, column) [0], [1]: (g, 2q), (g, 2q+1)      [2], [3]: the same in
-//   row g+8
+//                               at[0]       at[1]         at[2]         at[3]
+//   FragmentA    (row, k)       (g, 2q..)   (g+8, 2q..)   (g, 2q+8..)   (g+8, 2q+8..)
+//   FragmentsB   (k, column)    (2q.., g)   (2q+8.., g)   (2q.., g+8)   (2q+8.., g+8)
+//   Accumulator  (row, column)  (g, 2q)     (g, 2q+1)     (g+8, 2q)     (g+8, 2q+1)
 //
 // where `2q..` is a pair of halves in one register.
 struct FragmentA {
