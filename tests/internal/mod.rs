@@ -16,6 +16,7 @@ mod plane_kernels;
 mod samplers;
 mod scalar;
 mod self_check;
+mod shards;
 mod tiles;
 
 use proptest::test_runner::{Config, RngSeed};

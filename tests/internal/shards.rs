@@ -1,0 +1,29 @@
+//! Shards that write into one folder.
+
+use std::sync::Barrier;
+use std::{fs, thread};
+
+use serde_json::Map;
+
+use crate::batch::{Job, pending_jobs};
+
+#[test]
+fn shards_that_start_together_all_get_their_work() {
+    const SHARDS: usize = 8;
+    for _ in 0..50 {
+        let (folder, start) = (tempfile::tempdir().unwrap(), Barrier::new(SHARDS));
+        let claim = |shard: usize| {
+            let output = folder.path().join(format!("{shard}.png"));
+            let job = Job { input: "input.png".into(), mask: None, output };
+            start.wait();
+            pending_jobs(vec![job], folder.path(), Map::new(), false).unwrap()
+        };
+        thread::scope(|scope| {
+            for shard in 0..SHARDS {
+                scope.spawn(move || assert_eq!(claim(shard).len(), 1));
+            }
+        });
+        let names = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().file_name());
+        assert_eq!(names.collect::<Vec<_>>(), [".cddb.json"]);
+    }
+}
